@@ -1,0 +1,44 @@
+// What Python hands to a kernel. Python has validated and allocated everything.
+#pragma once
+
+#include <cstdint>
+
+#ifdef __CUDACC__
+#define FULLQR_FN __host__ __device__ inline
+#else
+#define FULLQR_FN inline
+#endif
+
+namespace fullqr {
+
+using Index = std::int64_t;
+
+// A batch of matrices. Strides count elements. An absent operand has no data.
+struct Operand {
+  void* data;
+  Index rows, cols, batch_stride, row_stride, col_stride;
+};
+
+struct Call {
+  static constexpr int max_operands = 12, max_options = 6;
+
+  int kernel;  // position in FULLQR_KERNELS
+  Index batch;
+  Operand operands[max_operands];  // inputs, then outputs
+  double options[max_options];
+};
+
+}  // namespace fullqr
+
+// Every kernel, under its operator's name. kernels/kernels.h has the definitions.
+#define FULLQR_KERNELS(X) \
+  X(qr)                   \
+  X(qr_pullback)          \
+  X(geqrf)                \
+  X(geqrf_pullback)       \
+  X(wy_factor)            \
+  X(reflect)              \
+  X(reflect_pullback)     \
+  X(matmul)               \
+  X(pivots)               \
+  X(solve)

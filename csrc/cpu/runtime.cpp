@@ -1,0 +1,125 @@
+#include "cpu/runtime.h"
+
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <exception>
+#include <memory>
+#include <new>
+#include <vector>
+
+// Declares what cpu/instantiate.cpp defines for one instruction set, once per dtype.
+#define FULLQR_INSTRUCTION_SET(name, bytes)                                                     \
+  namespace fullqr::name {                                                                      \
+  template <cpu::Dtype>                                                                         \
+  void run(const Call&, cpu::TeamKind, int);                                                    \
+  const cpu::InstructionSet kernels{#name,                                                      \
+                                    bytes,                                                      \
+                                    {run<cpu::Dtype::float32>, run<cpu::Dtype::float64>,        \
+                                     run<cpu::Dtype::complex64>, run<cpu::Dtype::complex128>}}; \
+  }
+
+#ifdef __x86_64__
+FULLQR_INSTRUCTION_SET(avx512, 64)
+FULLQR_INSTRUCTION_SET(avx2, 32)
+#endif
+FULLQR_INSTRUCTION_SET(baseline, 16)
+
+namespace fullqr::cpu {
+namespace {
+
+constexpr std::align_val_t line{128};  // the largest pack: a vector for each part of a complex
+
+// Under AddressSanitizer every matrix gets a fresh block of its exact size.
+#ifdef __SANITIZE_ADDRESS__
+constexpr Index retained_bytes = 0;
+#else
+constexpr Index retained_bytes = Index{32} << 20;
+#endif
+
+struct Release {
+  void operator()(void* data) const { ::operator delete(data, line); }
+};
+
+struct Block {
+  std::unique_ptr<void, Release> data;
+  Index bytes = -1;
+};
+
+thread_local std::vector<Block> blocks;
+
+}  // namespace
+
+const InstructionSet* const* instruction_sets() {
+  static const auto sets = [] {
+    std::vector<const InstructionSet*> found;
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
+      found.push_back(&avx512::kernels);
+    }
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+      found.push_back(&avx2::kernels);
+    }
+#endif
+    found.insert(found.end(), {&baseline::kernels, nullptr});
+    return found;
+  }();
+  return sets.data();
+}
+
+Index cache_bytes(int level) {
+#ifdef _SC_LEVEL1_DCACHE_SIZE
+  static const Index reported[] = {sysconf(_SC_LEVEL1_DCACHE_SIZE), sysconf(_SC_LEVEL2_CACHE_SIZE)};
+  if (reported[level - 1] > 0) return reported[level - 1];
+#endif
+  return level == 1 ? 32 << 10 : 1 << 20;
+}
+
+void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::size_t huge = 2 << 20;
+  // Only whole huge pages inside the buffer. The advice is optional, so a refusal is ignored.
+  if (std::align(huge, huge, data, bytes)) madvise(data, bytes / huge * huge, MADV_HUGEPAGE);
+#endif
+}
+
+Workspace::~Workspace() {
+  Index total = 0;
+  for (const Block& block : blocks) total += block.bytes;
+  if (total >= retained_bytes) blocks.clear();
+}
+
+void* Workspace::allocate(Index bytes) {
+  if (used_ == blocks.size()) blocks.emplace_back();
+  Block& block = blocks[used_++];
+  if (block.bytes < bytes) {
+    block = Block{};
+    block.data.reset(::operator new(static_cast<std::size_t>(bytes), line));
+    block.bytes = bytes;
+    advise_huge_pages(block.data.get(), static_cast<std::size_t>(bytes));
+  }
+  return block.data.get();
+}
+
+bool Queue::take(Index& begin, Index& end) {
+  begin = __atomic_fetch_add(&next_, chunk_, __ATOMIC_RELAXED);
+  end = std::min(begin + chunk_, size_);
+  return begin < end;
+}
+
+void on_threads(int threads, void (*work)(void*), void* context) {
+  if (threads == 1) return work(context);
+  std::exception_ptr failure;
+#pragma omp parallel num_threads(threads)
+  try {
+    work(context);
+  } catch (...) {
+#pragma omp critical(fullqr_failure)
+    failure = std::current_exception();
+  }
+  if (failure) std::rethrow_exception(failure);
+}
+
+}  // namespace fullqr::cpu

@@ -1,0 +1,57 @@
+// The part of the CPU back end that is compiled once, for the baseline instruction set.
+#pragma once
+
+#include <cstddef>
+
+#include "call.h"
+
+namespace fullqr::cpu {
+
+// The order of both is known to torch_fullqr/_backends/native.py.
+enum class TeamKind { lanes, columns };
+enum class Dtype { float32, float64, complex64, complex128 };
+
+struct InstructionSet {
+  const char* name;
+  int vector_bytes;
+  void (*run[4])(const Call&, TeamKind, int threads);  // by Dtype
+};
+
+// Those that are built and that this processor has, widest first, up to a null pointer.
+const InstructionSet* const* instruction_sets();
+
+// A core's data cache at level 1 or 2.
+Index cache_bytes(int level);
+
+// Asks for huge pages under a large buffer that is about to be filled. Its page faults can
+// otherwise cost more than the arithmetic.
+void advise_huge_pages(void* data, std::size_t bytes);
+
+// Memory for one run of a kernel on one thread, aligned for any pack. The thread keeps a
+// bounded amount for its next run, so that it does not fault the same pages in again.
+class Workspace {
+ public:
+  Workspace() = default;
+  Workspace(const Workspace&) = delete;
+  Workspace& operator=(const Workspace&) = delete;
+  ~Workspace();
+  void* allocate(Index bytes);
+
+ private:
+  std::size_t used_ = 0;
+};
+
+// Hands out the problems [0, size) to threads as they become free.
+class Queue {
+ public:
+  Queue(Index size, Index chunk) : size_(size), chunk_(chunk) {}
+  bool take(Index& begin, Index& end);
+
+ private:
+  Index size_, chunk_, next_ = 0;
+};
+
+// Runs work(context) on each of `threads` threads, and rethrows what one of them throws.
+void on_threads(int threads, void (*work)(void*), void* context);
+
+}  // namespace fullqr::cpu

@@ -1,0 +1,132 @@
+// Householder QR: the `qr` and `geqrf` kernels.
+#pragma once
+
+#include "kernels/householder.h"
+
+namespace fullqr::FULLQR_TARGET {
+
+template <class Team>
+class Factorization {
+  using E = typename Team::Element;
+
+ public:
+  FULLQR_FN Factorization(Team& team, Index m, Index n) : team_(team), panel_(team.panel(m, n)) {
+    const Index width = panel_ < n ? min(panel_, m) : 0;
+    T_ = team.matrix(width, width);
+    gram_ = team.matrix(width, width);
+    V_ = team.matrix(width, n);
+    W_ = team.matrix(width, n);
+  }
+
+  // Factors the workspace matrix A. Its first k columns become the reflectors, with their zeros
+  // and ones; the first k rows of R receive the triangular factor.
+  FULLQR_FN void operator()(Matrix<E> A, Matrix<E> R, Matrix<E> tau) {
+    const Index m = A.rows, n = A.cols, k = min(m, n);
+    const E poison = spread_non_finite(A);
+    for (Index first = 0; first < k; first += panel_) {
+      const Index last = min(first + panel_, k), reach = panel_ < n ? last : n;
+      for (Index j = first; j < last; ++j) {
+        // A real 1 x 1 block has no reflector that depends on it smoothly.
+        const bool skip = !is_complex<E> && j == m - 1;
+        const Matrix<E> v = A.column(j, j);
+        const Reflector<E> h = skip ? Reflector<E>{poison, v[0]} : make_reflector(team_, v);
+        if (!skip) team_.reflect(v, conj(h.tau), A.block(j, j + 1, m - j, reach - j - 1));
+        team_.each(1, 1, [=](Index, Index) {
+          tau[j] = h.tau;
+          v[0] = h.beta;
+        });
+      }
+      extract(A, R, first, last);
+      if (reach < n) update(A.block(first, first, m - first, n - first), last - first, tau, first);
+    }
+    team_.copy(R.block(0, k, k, n - k), A.view().block(0, k, k, n - k));
+  }
+
+ private:
+  // Turns a matrix with a NaN or an infinity into NaN throughout. Returns NaN for it, else zero.
+  FULLQR_FN E spread_non_finite(Matrix<E> A) {
+    using R = RealOf<E>;
+    R poison{};
+    for (Index j = 0; j < A.cols; ++j) poison += team_.sum_squares(A.column(j), R{});
+    if (any(poison != R{})) {
+      team_.each(A.rows, A.cols, [=](Index i, Index j) {
+        A(i, j) = select(poison != R{}, from_real<E>(poison), A(i, j));
+      });
+    }
+    return from_real<E>(poison);
+  }
+
+  // Moves the finished columns' share of R out of A.
+  FULLQR_FN void extract(Matrix<E> A, Matrix<E> R, Index first, Index last) {
+    team_.each(min(A.rows, A.cols), last - first, [=](Index i, Index c) {
+      const Index j = first + c;
+      const E a = A(i, j);
+      R(i, j) = select(i > j, E{}, a);
+      A(i, j) = select(i > j, a, select(i == j, constant<E>(1), E{}));
+    });
+  }
+
+  // Applies the adjoint of the reflectors in the first `width` columns of A to the others.
+  FULLQR_FN void update(Matrix<E> A, Index width, Matrix<E> tau, Index first) {
+    const Matrix<E> Y = A.columns(0, width), C = A.columns(width, A.cols - width);
+    const Matrix<E> T = T_.block(0, 0, width, width);
+    const Matrix<E> V = V_.block(0, 0, width, C.cols), W = W_.block(0, 0, width, C.cols);
+    wy_factor(team_, T, gram_.block(0, 0, width, width), Y, tau.view().block(first, 0, width, 1));
+    team_.multiply(V, Update::assign, Y.adjoint(), C);
+    team_.multiply(W, Update::assign, T.adjoint(), V);
+    team_.multiply(C, Update::subtract, Y, W);
+  }
+
+  Team& team_;
+  Index panel_;
+  Matrix<E> T_, gram_, V_, W_;
+};
+
+// A -> Q (with 0, k or m columns), R, and for a tall complete Q the LU factors of I - Q[:n, :n].
+template <class Team>
+FULLQR_FN void qr_kernel(Team& team, const Call& call) {
+  const Operand* operands = call.operands;
+  const Index m = operands[0].rows, n = operands[0].cols, k = min(m, n);
+  const Index columns = operands[1].cols, width = columns ? k : 0;
+  auto A_in = team.input(operands[0]);
+  auto Q_out = team.output(operands[1]), R_out = team.output(operands[2]);
+  auto LU_out = team.output(operands[3]);
+  const auto A = team.matrix(m, n), tau = team.matrix(k, 1);
+  const auto T = team.matrix(width, width), U = team.matrix(width, columns);
+  Factorization<Team> factor(team, m, n);
+  while (team.next()) {
+    const auto R = team.target(R_out), Y = A.columns(0, k);
+    team.copy(A, team.read(A_in));
+    factor(A, R, tau);
+    fill(team, R.block(k, 0, R.rows - k, n), 0);
+    team.flush(R_out);
+    if (!Q_out) continue;
+    wy_factor(team, T, U.columns(0, k), Y, tau.view());
+    form_q(team, team.target(Q_out), U, Y, T);
+    team.flush(Q_out);
+    if (!LU_out) continue;
+    const auto LU = team.target(LU_out);
+    team.each(k, k, [=](Index i, Index j) { LU(i, j) = select(i > j, Y(i, j), U(i, j)); });
+    team.flush(LU_out);
+  }
+}
+
+// A -> LAPACK's packed form, tau.
+template <class Team>
+FULLQR_FN void geqrf_kernel(Team& team, const Call& call) {
+  const Index m = call.operands[0].rows, n = call.operands[0].cols, k = min(m, n);
+  auto A_in = team.input(call.operands[0]);
+  auto packed_out = team.staged_output(call.operands[1]), tau_out = team.output(call.operands[2]);
+  const auto R = team.matrix(k, n);
+  Factorization<Team> factor(team, m, n);
+  while (team.next()) {
+    const auto A = team.target(packed_out);
+    team.copy(A, team.read(A_in));
+    factor(A, R, team.target(tau_out));
+    team.each(k, k, [=](Index i, Index j) { A(i, j) = select(i > j, A(i, j), R(i, j)); });
+    team.flush(packed_out);
+    team.flush(tau_out);
+  }
+}
+
+}  // namespace fullqr::FULLQR_TARGET

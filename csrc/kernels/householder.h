@@ -1,0 +1,125 @@
+// Building blocks: safe norms, one reflector, and the WY form of several.
+#pragma once
+
+#include "kernels/matrix.h"
+
+namespace fullqr::FULLQR_TARGET {
+
+template <class R>
+struct ScaledNorm {
+  R norm, scale;  // |scale * x|, and a power of two that is 1 unless the squares leave the range
+};
+
+template <class Team, class E>
+FULLQR_FN ScaledNorm<RealOf<E>> scaled_norm(Team& team, Matrix<E> x) {
+  using R = RealOf<E>;
+  // Below `low` squares lose digits to underflow. The scales bring any finite column inside.
+  const R low = constant<R>(is_single<E> ? 0x1p-100 : 0x1p-960);
+  const R high = constant<R>(is_single<E> ? 0x1p120 : 0x1p1000);
+  const R up = constant<R>(is_single<E> ? 0x1p100 : 0x1p600);
+  const R down = constant<R>(is_single<E> ? 0x1p-80 : 0x1p-600);
+  R scale = constant<R>(1);
+  R sum = team.sum_squares(x, scale);
+  if (any((sum < low) | (sum > high))) {
+    scale = select(sum < low, up, select(sum > high, down, scale));
+    sum = team.sum_squares(x, scale);
+  }
+  return {sqrt(sum), scale};
+}
+
+template <class Team, class E>
+FULLQR_FN RealOf<E> norm(Team& team, Matrix<E> x) {
+  const auto scaled = scaled_norm(team, x);
+  return scaled.norm / scaled.scale;
+}
+
+template <class E>
+struct Reflector {
+  E tau, beta;  // (I - tau v v^H)^H x = beta e1
+};
+
+// Overwrites the column x with v, whose head is 1. The signs are LAPACK's, but a column that is
+// already zero below its head gets tau = 2, the limit from nearby, where LAPACK sets 0.
+template <class Team, class E>
+FULLQR_FN Reflector<E> make_reflector(Team& team, Matrix<E> x) {
+  using R = RealOf<E>;
+  const auto scaled = scaled_norm(team, x);
+  const R scale = scaled.scale, one = constant<R>(1);
+  const E alpha = x[0] * scale;
+  const R beta = -copysign(scaled.norm, real(alpha));
+  const auto zero = scaled.norm == R{};
+  const E pivot = select(zero, constant<E>(1), alpha - from_real<E>(beta));
+  const E factor = reciprocal(pivot);
+  team.each(x.rows, 1,
+            [=](Index i, Index) { x[i] = select(i == 0, constant<E>(1), x[i] * scale * factor); });
+  E tau = -pivot;
+  if constexpr (is_complex<E>) {
+    tau = {tau.re / beta, tau.im / beta};
+  } else {
+    tau = tau / beta;
+  }
+  return {select(zero, constant<E>(2), tau), from_real<E>(any(scale != one) ? beta / scale : beta)};
+}
+
+template <class Team, class E>
+FULLQR_FN void fill(Team& team, Matrix<E> A, double value) {
+  team.each(A.rows, A.cols, [=](Index i, Index j) { A(i, j) = constant<E>(value); });
+}
+
+template <class Team, class E>
+FULLQR_FN void set_diagonal(Team& team, Matrix<E> A, double value) {
+  team.each(min(A.rows, A.cols), 1, [=](Index i, Index) { A(i, i) = constant<E>(value); });
+}
+
+template <class Team, class E>
+FULLQR_FN void add_identity(Team& team, Matrix<E> A) {
+  team.each(min(A.rows, A.cols), 1, [=](Index i, Index) { A(i, i) = A(i, i) + constant<E>(1); });
+}
+
+// Zeroes what lies below the diagonal.
+template <class Team, class E>
+FULLQR_FN void keep_upper(Team& team, Matrix<E> A) {
+  team.each(A.rows, min(A.rows, A.cols),
+            [=](Index i, Index j) { A(i, j) = select(i > j, E{}, A(i, j)); });
+}
+
+// Zeroes the diagonal and what lies above it.
+template <class Team, class E>
+FULLQR_FN void keep_strict_lower(Team& team, Matrix<E> A) {
+  team.each(min(A.rows, A.cols), A.cols,
+            [=](Index i, Index j) { A(i, j) = select(i > j, A(i, j), E{}); });
+}
+
+// The reflectors of LAPACK's packed form, with their zeros and ones written out.
+template <class Team, class E>
+FULLQR_FN void unpack_reflectors(Team& team, Matrix<E> Y, View<E> packed) {
+  team.copy(Y, packed.block(0, 0, Y.rows, Y.cols));
+  keep_strict_lower(team, Y);
+  set_diagonal(team, Y, 1);
+}
+
+// X = X L^-1 for a lower triangular L; see Team::solve.
+template <class Team, class E, bool Conj>
+FULLQR_FN void solve_lower(Team& team, Matrix<E> X, View<E, Conj> L, View<E> inverse = {}) {
+  team.solve(X.reversed_columns(), L.reversed(), inverse.reversed(), Shape::full);
+}
+
+// The T of Q = I - Y T Y^H, which solves T (diag(tau)^-1 + S) = I for S = strict_upper(Y^H Y).
+// The solve multiplies by tau, so tau may be zero. `gram` is left with S above its diagonal.
+template <class Team, class E>
+FULLQR_FN void wy_factor(Team& team, Matrix<E> T, Matrix<E> gram, Matrix<E> Y, View<E> tau) {
+  team.multiply(gram, Update::assign, Y.lower().adjoint(), Y.lower(), Shape::upper);
+  fill(team, T, 0);
+  set_diagonal(team, T, 1);
+  team.solve(T, gram.view(), tau, Shape::upper);
+}
+
+// The leading columns of Q = I - Y T Y^H. U receives T Y^H for those columns.
+template <class Team, class E>
+FULLQR_FN void form_q(Team& team, Matrix<E> Q, Matrix<E> U, Matrix<E> Y, Matrix<E> T) {
+  team.multiply(U, Update::assign, T.upper(), Y.block(0, 0, Q.cols, Y.cols).lower().adjoint());
+  team.multiply(Q, Update::negate, Y.lower(), U.upper());
+  add_identity(team, Q);
+}
+
+}  // namespace fullqr::FULLQR_TARGET

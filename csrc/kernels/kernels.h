@@ -1,0 +1,51 @@
+// The kernels, written once against a Team: whatever works together on one problem. That is a
+// core with a matrix in each SIMD lane, a core with vectors along the columns of one matrix, a GPU
+// thread, or a GPU block. A kernel allocates first and then loops over its problems, so a run with
+// no problems measures its workspace. A Team provides:
+//
+//   Element, Real            a scalar, or a vector with one problem per lane
+//   next()                   moves to the next problem; false when none is left
+//   matrix(m, n), reals(m, n)   uninitialized workspace
+//   input(operand), read(port)  an input, and its current matrix as a View
+//   output(operand), target(port), flush(port)   an output, its Matrix, and the end of writing
+//   staged_output(operand)   an output whose target is workspace
+//   each(m, n, f)            independent calls f(i, j)
+//   copy(C, A)
+//   multiply(C, update, A, B, wanted)   entries outside the `wanted` shape become unspecified
+//   panel(m, n)              how many reflectors to gather before a level-3 update
+//
+// and, on workspace only,
+//
+//   sum_squares(x, scale)    of scale * x, for a column x
+//   reflect(v, tau, C)       C -= v tau v^H C, for v and C that cover the same rows
+//   solve(X, U, inverse, shape)   X = X U^-1, reading U above its diagonal and the diagonal's
+//                            reciprocals from `inverse` (ones if it has no data); X has this shape
+//                            and all the rows of its allocation
+//
+// Memory is written only inside these calls, and may be read anywhere between them.
+#pragma once
+
+#include "kernels/factor.h"
+#include "kernels/factor_pullback.h"
+#include "kernels/pivoting.h"
+#include "kernels/products.h"
+#include "kernels/solve.h"
+
+namespace fullqr::FULLQR_TARGET {
+
+#define FULLQR_ENUMERATOR(name) name,
+enum class Kernel { FULLQR_KERNELS(FULLQR_ENUMERATOR) };
+#undef FULLQR_ENUMERATOR
+
+template <class Team>
+FULLQR_FN void run_kernel(Kernel kernel, Team& team, const Call& call) {
+  switch (kernel) {
+#define FULLQR_CASE(name) \
+  case Kernel::name:      \
+    return name##_kernel(team, call);
+    FULLQR_KERNELS(FULLQR_CASE)
+#undef FULLQR_CASE
+  }
+}
+
+}  // namespace fullqr::FULLQR_TARGET

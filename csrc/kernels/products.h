@@ -1,0 +1,130 @@
+// Products with arbitrary reflectors, and their backward pass. The formulas are in
+// docs/derivatives.md, and torch_fullqr/_rules/reflectors.py is the reference.
+#pragma once
+
+#include "kernels/householder.h"
+
+namespace fullqr::FULLQR_TARGET {
+
+// packed, tau -> T.
+template <class Team>
+FULLQR_FN void wy_factor_kernel(Team& team, const Call& call) {
+  const Index m = call.operands[0].rows, k = call.operands[1].rows;
+  auto packed_in = team.input(call.operands[0]), tau_in = team.input(call.operands[1]);
+  auto T_out = team.staged_output(call.operands[2]);
+  const auto Y = team.matrix(m, k), gram = team.matrix(k, k);
+  while (team.next()) {
+    unpack_reflectors(team, Y, team.read(packed_in));
+    wy_factor(team, team.target(T_out), gram, Y, team.read(tau_in));
+    team.flush(T_out);
+  }
+}
+
+// packed, tau, C -> Q C, or Q^H C if the first option is set. Without C: leading columns of Q.
+template <class Team>
+FULLQR_FN void reflect_kernel(Team& team, const Call& call) {
+  const Operand* operands = call.operands;
+  const Index m = operands[0].rows, k = operands[1].rows, s = operands[3].cols;
+  const bool adjoint = call.options[0] != 0;
+  auto packed_in = team.input(operands[0]), tau_in = team.input(operands[1]);
+  auto C_in = team.input(operands[2]);
+  auto X_out = team.output(operands[3]);
+  const auto Y = team.matrix(m, k), T = team.matrix(k, k), gram = team.matrix(k, k);
+  const auto P = team.matrix(k, C_in ? s : 0), V = team.matrix(k, s);
+  while (team.next()) {
+    const auto X = team.target(X_out);
+    unpack_reflectors(team, Y, team.read(packed_in));
+    wy_factor(team, T, gram, Y, team.read(tau_in));
+    if (C_in) {
+      team.copy(X, team.read(C_in));
+      team.multiply(P, Update::assign, Y.lower().adjoint(), X);
+      if (adjoint) {
+        team.multiply(V, Update::assign, T.upper().adjoint(), P);
+      } else {
+        team.multiply(V, Update::assign, T.upper(), P);
+      }
+      team.multiply(X, Update::subtract, Y.lower(), V);
+    } else {
+      form_q(team, X, V, Y, T);
+    }
+    team.flush(X_out);
+  }
+}
+
+// packed, tau, C (optional), G_X -> G_packed, G_tau, G_C. The option is that of `reflect`.
+template <class Team>
+FULLQR_FN void reflect_pullback_kernel(Team& team, const Call& call) {
+  using E = typename Team::Element;
+  const Operand* operands = call.operands;
+  const Index m = operands[0].rows, k = operands[1].rows, s = operands[3].cols;
+  const bool adjoint = call.options[0] != 0;
+  auto packed_in = team.input(operands[0]), tau_in = team.input(operands[1]);
+  // For the reflectors, Q^H C with cotangent G is the same as Q G with cotangent C.
+  auto C_in = team.input(operands[adjoint ? 3 : 2]), G_in = team.input(operands[adjoint ? 2 : 3]);
+  auto G_packed_out = team.output(operands[4]), G_tau_out = team.output(operands[5]);
+  auto G_C_out = team.output(operands[6]);
+  const auto Y = team.matrix(m, k), T = team.matrix(k, k), S = team.matrix(k, k);
+  const auto P = team.matrix(k, s), V = team.matrix(k, s);
+  const auto F = team.matrix(k, s), H = team.matrix(k, s);
+  while (team.next()) {
+    const auto C = team.read(C_in), G = team.read(G_in);
+    const auto G_packed = team.target(G_packed_out), G_tau = team.target(G_tau_out);
+    const auto G_Y = G_packed.columns(0, k);
+    const Shape shape = C_in ? Shape::full : Shape::upper;  // of P and V
+    unpack_reflectors(team, Y, team.read(packed_in));
+    wy_factor(team, T, S, Y, team.read(tau_in));
+    team.each(k, k, [=](Index i, Index j) { S(i, j) = select(i < j, S(i, j), E{}); });
+    if (C_in) {
+      team.multiply(P, Update::assign, Y.lower().adjoint(), C);
+    } else {
+      team.copy(P, Y.block(0, 0, s, k).adjoint());
+    }
+    team.multiply(F, Update::assign, Y.lower().adjoint(), G);
+    team.multiply(V, Update::assign, T.upper(), P.view().with(shape));
+    team.multiply(H, Update::assign, T.upper().adjoint(), F);
+
+    team.multiply(P, Update::subtract, S.upper(), V.view().with(shape));
+    team.multiply(F, Update::subtract, S.upper().adjoint(), H);
+    team.each(k, 1, [=](Index i, Index) { G_tau[i] = E{}; });
+    for (Index j = 0; j < s; ++j) {
+      team.each(k, 1, [=](Index i, Index) { G_tau[i] = G_tau[i] - F(i, j) * conj(P(i, j)); });
+    }
+    team.flush(G_tau_out);
+
+    // T is free now, and holds G_S; S becomes G_S + G_S^H.
+    team.multiply(T, Update::assign, H, V.view().with(shape).adjoint(), Shape::upper);
+    team.each(k, k, [=](Index i, Index j) {
+      S(i, j) = select(i < j, T(i, j), select(i > j, conj(T(j, i)), E{}));
+    });
+    team.multiply(G_Y, Update::assign, Y.lower(), S);
+    team.multiply(G_Y, Update::subtract, G, V.view().with(shape).adjoint());
+    if (C_in) {
+      team.multiply(G_Y, Update::subtract, C, H.adjoint());
+    } else {
+      team.each(s, k, [=](Index i, Index j) { G_Y(i, j) = G_Y(i, j) - conj(H(j, i)); });
+    }
+    keep_strict_lower(team, G_Y);
+    fill(team, G_packed.columns(k, G_packed.cols - k), 0);
+    team.flush(G_packed_out);
+
+    if (!G_C_out) continue;
+    const auto G_C = team.target(G_C_out);
+    team.copy(G_C, adjoint ? C : G);
+    team.multiply(G_C, Update::subtract, Y.lower(), adjoint ? V : H);
+    team.flush(G_C_out);
+  }
+}
+
+// A, B -> A B.
+template <class Team>
+FULLQR_FN void matmul_kernel(Team& team, const Call& call) {
+  auto A_in = team.input(call.operands[0]), B_in = team.input(call.operands[1]);
+  auto C_out = team.output(call.operands[2]);
+  while (team.next()) {
+    const auto A = team.read(A_in), B = team.read(B_in);
+    team.multiply(team.target(C_out), Update::assign, A, B);
+    team.flush(C_out);
+  }
+}
+
+}  // namespace fullqr::FULLQR_TARGET

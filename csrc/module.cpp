@@ -1,0 +1,66 @@
+// The Python module. It knows nothing of torch: it takes addresses, sizes and strides.
+
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <array>
+#include <vector>
+
+#include "cpu/runtime.h"
+
+namespace py = pybind11;
+
+namespace fullqr {
+namespace {
+
+#define FULLQR_NAME(name) #name,
+const std::vector<const char*> kernel_names{FULLQR_KERNELS(FULLQR_NAME)};
+#undef FULLQR_NAME
+
+// `operands` has the six fields of each Operand in turn.
+Call make_call(int kernel, Index batch, const std::vector<Index>& operands,
+               const std::vector<double>& options) {
+  if (kernel < 0 || kernel >= static_cast<int>(kernel_names.size()) || batch < 1 ||
+      operands.size() > 6 * Call::max_operands || options.size() > Call::max_options) {
+    throw py::value_error("malformed kernel call");
+  }
+  Call call{kernel, batch, {}, {}};
+  for (std::size_t i = 0; i < operands.size() / 6; ++i) {
+    const Index* field = &operands[6 * i];
+    call.operands[i] = {
+        reinterpret_cast<void*>(field[0]), field[1], field[2], field[3], field[4], field[5]};
+  }
+  std::copy(options.begin(), options.end(), call.options);
+  return call;
+}
+
+const std::vector<const cpu::InstructionSet*> instruction_sets = [] {
+  std::vector<const cpu::InstructionSet*> sets;
+  for (auto set = cpu::instruction_sets(); *set; ++set) sets.push_back(*set);
+  return sets;
+}();
+
+void run_cpu(int kernel, Index batch, const std::vector<Index>& operands,
+             const std::vector<double>& options, std::size_t dtype, int team,
+             std::size_t instruction_set, int threads) {
+  const Call call = make_call(kernel, batch, operands, options);
+  const auto run = instruction_sets.at(instruction_set)->run[dtype];
+  py::gil_scoped_release release;
+  run(call, static_cast<cpu::TeamKind>(team), threads);
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_C, module) {
+  module.attr("kernels") = kernel_names;
+  py::dict sets;
+  for (const auto* set : instruction_sets) sets[set->name] = set->vector_bytes;
+  module.attr("instruction_sets") = sets;
+  module.def("cache_bytes", cpu::cache_bytes);
+  module.def("advise_huge_pages", [](std::uintptr_t data, std::size_t bytes) {
+    cpu::advise_huge_pages(reinterpret_cast<void*>(data), bytes);
+  });
+  module.def("run_cpu", run_cpu);
+}
+
+}  // namespace fullqr
