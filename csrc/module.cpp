@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "cpu/runtime.h"
+#include "fit/dispatch.h"
 
 namespace py = pybind11;
 
@@ -15,6 +16,7 @@ namespace {
 
 #define FULLQR_NAME(name) #name,
 const std::vector<const char*> kernel_names{FULLQR_KERNELS(FULLQR_NAME)};
+const std::vector<const char*> fit_kernel_names{FULLQR_FIT_KERNELS(FULLQR_NAME)};
 #undef FULLQR_NAME
 
 // `operands` has the six fields of each Operand in turn.
@@ -49,6 +51,16 @@ void run_cpu(int kernel, Index batch, const std::vector<Index>& operands,
   run(call, static_cast<cpu::TeamKind>(team), threads);
 }
 
+void run_fit(int kernel, Index batch, const std::vector<Index>& operands,
+             const std::vector<double>& options, int dtype, std::size_t instruction_set,
+             int threads) {
+  if (kernel >= static_cast<int>(fit_kernel_names.size())) throw py::value_error("no such kernel");
+  const Call call = make_call(kernel, batch, operands, options);
+  const cpu::InstructionSet& set = *instruction_sets.at(instruction_set);
+  py::gil_scoped_release release;
+  fit::run(call, set, static_cast<cpu::Dtype>(dtype), threads);
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_C, module) {
@@ -61,6 +73,8 @@ PYBIND11_MODULE(_C, module) {
     cpu::advise_huge_pages(reinterpret_cast<void*>(data), bytes);
   });
   module.def("run_cpu", run_cpu);
+  module.attr("fit_kernels") = fit_kernel_names;
+  module.def("run_fit", run_fit);
 }
 
 }  // namespace fullqr
