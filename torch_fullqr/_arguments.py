@@ -1,0 +1,119 @@
+"""Validation, promotion and broadcasting of what users pass in."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_KERNEL_DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
+_COMPUTED_IN = {
+    **{dtype: dtype for dtype in _KERNEL_DTYPES},
+    torch.float16: torch.float32,
+    torch.bfloat16: torch.float32,
+    torch.complex32: torch.complex64,
+}
+
+
+def describe(**tensors: Tensor) -> str:
+    """The shapes for an error message: "A (10, 3) and B (2, 4)"."""
+    parts = [f"{name} {tuple(tensor.shape)}" for name, tensor in tensors.items()]
+    return " and ".join([", ".join(parts[:-1]), parts[-1]] if len(parts) > 1 else parts)
+
+
+def check_choice(caller: str, name: str, value: object, choices: Sequence[str]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{caller}: `{name}` must be one of {listed}; got {value!r}.")
+
+
+def check_flags(caller: str, **flags: object) -> None:
+    """Raise unless every flag is a bool: a string such as "right" would pass for true."""
+    for name, value in flags.items():
+        if value is not True and value is not False:
+            raise TypeError(f"{caller}: `{name}` must be True or False; got {value!r}.")
+
+
+def check_tensor(caller: str, name: str, value: object, dimensions: int) -> None:
+    """Raise unless `value` is a dense tensor with at least that many dimensions."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{caller}: `{name}` must be a torch.Tensor; got {type(value).__name__}. "
+            "Convert it with torch.as_tensor."
+        )
+    if value.layout != torch.strided or value.is_nested:
+        raise TypeError(f"{caller}: `{name}` must be a dense tensor; got a sparse or nested one.")
+    if value.ndim < dimensions:
+        kind = "a matrix" if dimensions == 2 else "a vector"
+        raise ValueError(
+            f"{caller}: `{name}` must be {kind} or a batch of them; got shape {tuple(value.shape)}."
+        )
+
+
+def promote(
+    caller: str, vectors: Sequence[str] = (), /, **tensors: Tensor
+) -> tuple[list[Tensor], torch.dtype]:
+    """The tensors in the one dtype that kernels compute in, and the dtype of the results.
+
+    Each must be a matrix, or at least a vector if `vectors` names it.
+    """
+    for name, tensor in tensors.items():
+        check_tensor(caller, name, tensor, 1 if name in vectors else 2)
+    first, *others = tensors.values()
+    dtype = first.dtype
+    for tensor in others:
+        if tensor.device != first.device:
+            devices = ", ".join(f"`{name}` on {t.device}" for name, t in tensors.items())
+            raise ValueError(f"{caller}: the tensors must be on one device; got {devices}.")
+        if tensor.dtype != dtype:
+            dtype = torch.promote_types(dtype, tensor.dtype)
+    if not (dtype.is_floating_point or dtype.is_complex):
+        dtype = torch.get_default_dtype()
+    if dtype not in _COMPUTED_IN:
+        raise TypeError(
+            f"{caller}: `{next(iter(tensors))}` must have 16, 32 or 64 bits of precision; "
+            f"got {dtype}."
+        )
+    return [cast(tensor, _COMPUTED_IN[dtype]) for tensor in tensors.values()], dtype
+
+
+def matrix(caller: str, A: Tensor) -> tuple[Tensor, torch.dtype]:
+    """`promote` for the single argument `A`, quick when there is nothing to do."""
+    if type(A) is Tensor and A.dtype in _KERNEL_DTYPES and A.ndim > 1 and A.layout is torch.strided:
+        return A, A.dtype
+    (A,), dtype = promote(caller, A=A)
+    return A, dtype
+
+
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(dtype)`, at less cost when that changes nothing."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+def batch_shape(caller: str, **matrices: Tensor) -> tuple[int, ...]:
+    """The shape to which the batch dimensions broadcast."""
+    batch: list[int] = []
+    for tensor in matrices.values():
+        batch = [1] * (tensor.ndim - 2 - len(batch)) + batch
+        for axis in range(-1, 1 - tensor.ndim, -1):
+            size = tensor.shape[axis - 2]
+            if batch[axis] == 1:
+                batch[axis] = size
+            elif size != 1 and size != batch[axis]:
+                batches = ", ".join(
+                    f"`{name}` {tuple(t.shape[:-2])}" for name, t in matrices.items()
+                )
+                raise ValueError(f"{caller}: the batch shapes must broadcast; got {batches}.")
+    return tuple(batch)
+
+
+def expand(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """The matrices repeated over `batch`, without a copy."""
+    same = tensor.ndim - 2 == len(batch) and tensor.shape[:-2] == batch
+    return tensor if same else tensor.expand(*batch, -1, -1)
+
+
+def broadcast(caller: str, **matrices: Tensor) -> list[Tensor]:
+    """The matrices with one batch shape."""
+    batch = batch_shape(caller, **matrices)
+    return [expand(tensor, batch) for tensor in matrices.values()]

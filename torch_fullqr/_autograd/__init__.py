@@ -1,0 +1,1 @@
+"""Each kernel as a torch operator, with its derivative rules wired to autograd."""

@@ -1,0 +1,73 @@
+"""The operators that factor a matrix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import zeros_like
+
+from .._backends import signatures
+from .._rules import qr as rules
+from .._tolerances import pivot_tolerance
+from .fused import FusedPullback
+from .operator import Operator, Optionals, Tensors, or_zeros
+
+
+class QRPullback(FusedPullback):
+    kernel = signatures.QR_PULLBACK
+    rule = staticmethod(rules.qr_pullback)
+
+
+class QR(Operator):
+    """`A, mode -> Q, R, LU`. LU is an output so that the backward pass is differentiable in it."""
+
+    kernel = signatures.QR
+
+    @staticmethod
+    def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
+        return arguments[:1] if arguments[1] == "r" else outputs
+
+    @classmethod
+    def _factors(cls, saved: Sequence[Any]) -> Sequence[Any]:
+        """Mode "r" forms Q only when a derivative is asked for."""
+        return cls.call(saved[0], "reduced") if len(saved) == 1 else saved
+
+    @classmethod
+    def pullback(cls, saved: Sequence[Any], cotangents: Optionals, _: Sequence[bool]) -> Optionals:
+        Q, R, LU = cls._factors(saved)
+        G_Q, G_R, G_LU = cotangents
+        if len(saved) == 1:
+            G_Q = None
+        elif G_LU is not None and LU.shape[-1]:
+            G_Q = or_zeros(G_Q, Q) + rules.lu_output_pullback(LU, G_LU, Q.shape[-1])
+        return QRPullback.call(Q, R, LU, G_Q, G_R, pivot_tolerance(R.dtype))
+
+    @classmethod
+    def pushforward(cls, saved: Sequence[Any], tangents: Sequence[Any]) -> Optionals:
+        Q, R, LU = cls._factors(saved)
+        dQ, dR, dLU = rules.qr_pushforward(Q, R, LU, tangents[0], pivot_tolerance(R.dtype))
+        return zeros_like(LU) if len(saved) == 1 else dQ, dR, dLU
+
+
+class GeqrfPullback(FusedPullback):
+    kernel = signatures.GEQRF_PULLBACK
+    rule = staticmethod(rules.geqrf_pullback)
+
+
+class Geqrf(Operator):
+    """`A -> packed, tau`."""
+
+    kernel = signatures.GEQRF
+
+    @staticmethod
+    def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
+        return outputs
+
+    @classmethod
+    def pullback(cls, saved: Sequence[Any], cotangents: Optionals, _: Sequence[bool]) -> Optionals:
+        tolerance = pivot_tolerance(saved[0].dtype)
+        return GeqrfPullback.call(*saved, *map(or_zeros, cotangents, saved), tolerance)
+
+    @classmethod
+    def pushforward(cls, saved: Sequence[Any], tangents: Sequence[Any]) -> Optionals:
+        packed, tau = saved
+        return rules.geqrf_pushforward(packed, tau, tangents[0], pivot_tolerance(tau.dtype))

@@ -1,0 +1,149 @@
+"""The base of every differentiable operator.
+
+`torch.library`'s own autograd support fails under `torch.func`, so an operator is an
+`autograd.Function` on top of a library operator that has a fake kernel.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .. import _torch_private as private
+from .._backends import select
+from .._backends.signatures import Kernel
+
+Tensors = tuple[Tensor, ...]
+Optionals = Sequence[Tensor | None]
+
+_library = torch.library.Library("torch_fullqr", "DEF")
+OPERATORS: dict[str, type["Operator"]] = {}
+
+
+def _tracked(arguments: Sequence[object]) -> bool:
+    """Whether autograd needs to see a call."""
+    if torch.is_grad_enabled():
+        for argument in arguments:
+            if isinstance(argument, Tensor) and argument.requires_grad:
+                return True
+    return private.forward_mode_active()
+
+
+class Operator(torch.autograd.Function):
+    """A subclass names its `kernel` and defines `saved`, `pullback` and `pushforward`."""
+
+    kernel: ClassVar[Kernel]
+    overload: ClassVar[Callable[..., Any]]
+    _direct_apply: ClassVar[Callable[..., Tensors]]
+
+    def __init_subclass__(cls) -> None:
+        if "kernel" not in vars(cls):
+            return
+        kernel = cls.kernel
+        OPERATORS[kernel.name] = cls
+        returns = ", ".join(["Tensor"] * kernel.outputs)
+        _library.define(f"{kernel.name}({kernel.arguments}) -> ({returns})")
+        cls.overload = getattr(torch.ops.torch_fullqr, kernel.name).default
+        cls._direct_apply = private.direct_apply(cls)
+
+        def for_dispatcher(function: Callable[[Any], Tensors]) -> Callable[..., Any]:
+            return lambda *a: function(a) if kernel.outputs > 1 else function(a)[0]
+
+        def with_autograd(arguments: Sequence[Any]) -> Tensors:
+            """Keeps an exported graph, which holds the bare operator, differentiable."""
+            if _tracked(arguments):
+                return cls.apply(*arguments)
+            with private.below_autograd():
+                return cls._dispatch(arguments)
+
+        _library.impl(kernel.name, for_dispatcher(cls.compute), "CompositeExplicitAutograd")
+        _library.impl(kernel.name, for_dispatcher(with_autograd), "Autograd")
+        fake = for_dispatcher(kernel.allocate)
+        torch.library.register_fake(f"torch_fullqr::{kernel.name}", fake, lib=_library)
+
+    @classmethod
+    def call(cls, *arguments: Any) -> Tensors:
+        """Apply the operator by the shortest route that loses nothing."""
+        if torch.compiler.is_dynamo_compiling():
+            from .dynamo import apply_in_graph
+
+            return apply_in_graph(cls.kernel.name, *arguments)
+        if not private.is_plain(arguments):
+            return cls.apply(*arguments)
+        return cls._direct_apply(*arguments) if _tracked(arguments) else cls.compute(arguments)
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        """The outputs for tensors that hold data."""
+        return select.run(cls.kernel, arguments)
+
+    @staticmethod
+    def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
+        """What the two rules get first: tensors or None, then other values."""
+        return arguments
+
+    @classmethod
+    def pullback(
+        cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
+    ) -> Optionals:
+        """The cotangents of the leading arguments. At least one of `cotangents` is present."""
+        raise NotImplementedError
+
+    @classmethod
+    def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
+        """The tangents of the outputs. At least one of `tangents` is present."""
+        raise NotImplementedError
+
+    @classmethod
+    def _dispatch(cls, arguments: Sequence[Any]) -> Tensors:
+        outputs = cls.overload(*arguments)
+        return tuple(outputs) if cls.kernel.outputs > 1 else (outputs,)
+
+    @classmethod
+    def forward(cls, *arguments: Any) -> Tensors:
+        return cls.compute(arguments) if private.is_plain(arguments) else cls._dispatch(arguments)
+
+    @classmethod
+    def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
+        saved = cls.saved(inputs, output)
+        tensors = [value for value in saved if value is None or isinstance(value, Tensor)]
+        ctx.options = saved[len(tensors) :]
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
+        ctx.set_materialize_grads(False)
+
+    @classmethod
+    def backward(cls, ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        needed = ctx.needs_input_grad
+        if all(G is None for G in cotangents):
+            return (None,) * len(needed)
+        with private.no_autocast():
+            found = cls.pullback((*ctx.saved_tensors, *ctx.options), cotangents, needed)
+        return (*found, *[None] * (len(needed) - len(found)))
+
+    @classmethod
+    def jvp(cls, ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        with private.nested_forward_mode(), private.no_autocast():
+            # The rule must not see the tangents of its own level a second time.
+            saved = [
+                t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors
+            ]
+            return tuple(cls.pushforward((*saved, *ctx.options), tangents))
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: Sequence[int | None], *arguments: Any) -> tuple[Tensors, Any]:
+        def batched(value: Any, axis: int | None) -> Any:
+            if not isinstance(value, Tensor):
+                return value
+            if axis is None:
+                return value.expand(info.batch_size, *value.shape)
+            return value.movedim(axis, 0)
+
+        return cls.call(*map(batched, arguments, in_dims)), (0,) * cls.kernel.outputs
+
+
+def or_zeros(value: Tensor | None, like: Tensor) -> Tensor:
+    """An absent tangent or cotangent, written out."""
+    return torch.zeros_like(like) if value is None else value

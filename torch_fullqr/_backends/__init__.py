@@ -1,0 +1,1 @@
+"""The implementations of the kernels. `select` picks among them."""

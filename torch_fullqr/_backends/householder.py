@@ -1,0 +1,82 @@
+"""Householder QR in torch operations: by a loop over reflectors, or through LAPACK."""
+
+import torch
+from torch import Tensor
+
+
+def _parts(X: Tensor) -> Tensor:
+    """Real numbers along a new last axis: the real and imaginary parts, or the entry itself."""
+    return torch.view_as_real(X.resolve_conj()) if X.is_complex() else X.unsqueeze(-1)
+
+
+def over(X: Tensor, divisor: Tensor) -> Tensor:
+    """X over a real divisor. Complex division would overflow at a subnormal one."""
+    quotient = _parts(X) / divisor.unsqueeze(-1)
+    return torch.view_as_complex(quotient) if X.is_complex() else quotient.squeeze(-1)
+
+
+def _column_scales(X: Tensor) -> Tensor:
+    largest = _parts(X).abs().amax((-3, -1)).unsqueeze(-2)
+    return torch.where(largest == 0, 1, largest)
+
+
+def column_norms(X: Tensor) -> Tensor:
+    """The norms as a row, safe from overflow and underflow. X has at least one row."""
+    scales = _column_scales(X)
+    return _parts(over(X, scales)).square().sum((-3, -1)).unsqueeze(-2).sqrt() * scales
+
+
+def poison(X: Tensor) -> Tensor:
+    """For each matrix, as a 1 x 1 one: NaN if it holds a NaN or an infinity, else zero."""
+    return (X * 0).sum((-2, -1), keepdim=True)
+
+
+def eliminate(block: Tensor) -> Tensor:
+    """One step of QR in place, leaving LAPACK's packed form. Returns tau as a 1 x 1 matrix."""
+    column, rest = block[..., :1], block[..., 1:]
+    scale = _column_scales(column)
+    x = over(column, scale)
+    alpha, norm = x[..., :1, :], column_norms(x)
+    beta = -torch.copysign(norm, alpha.real)
+    pivot = torch.where(norm == 0, 1, alpha - beta)
+    tau = torch.where(norm == 0, 2, -pivot / beta)
+    v = x / pivot
+    v[..., 0, :] = 1
+    rest -= v * (tau.conj() * (v.conj() * rest).sum(-2, keepdim=True))
+    column.copy_(v)
+    column[..., :1, :] = beta * scale
+    return tau
+
+
+def _reflector_count(A: Tensor) -> int:
+    """A real 1 x 1 block has no reflector that depends on it smoothly, so it keeps tau = 0."""
+    m, n = A.shape[-2:]
+    return min(m if A.is_complex() else max(m - 1, 0), n)
+
+
+def looped_geqrf(A: Tensor) -> tuple[Tensor, Tensor]:
+    """One reflector at a time for the whole batch. Works on any device."""
+    spoiled = poison(A)
+    packed = A - spoiled
+    tau = spoiled.expand(*A.shape[:-2], min(A.shape[-2:]), 1).clone()
+    for j in range(_reflector_count(A)):
+        tau[..., j : j + 1, :] = eliminate(packed[..., j:, j:])
+    return packed, tau
+
+
+def lapack_geqrf(A: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.geqrf`, with each reflector that it skips put back as its limit from nearby."""
+    packed, tau = torch.geqrf(A)
+    tau = tau.unsqueeze(-1)
+    count = _reflector_count(A)
+    skipped, rows = tau[..., :count, :] == 0, packed[..., :count, :]
+    # On the CPU a look at the data is free, and saves passes over the matrix.
+    if not A.is_cpu or skipped.any():
+        upper = torch.ones(rows.shape[-2:], dtype=torch.bool, device=A.device).triu()
+        rows.copy_(torch.where(skipped & upper, -rows, rows))
+        tau[..., :count, :].masked_fill_(skipped, 2)
+    if not A.is_cpu or not packed.sum().isfinite():
+        spoiled = poison(A)
+        packed -= spoiled
+        tau -= spoiled
+    return packed, tau

@@ -1,0 +1,24 @@
+"""A report on the back ends."""
+
+from typing import Any
+
+import torch
+
+from . import native, select
+
+
+def backend_info() -> dict[str, Any]:
+    """Which kernels are built and in use.
+
+    Returns:
+        A dictionary. `"compiled"` says whether the CPU kernels loaded, and `"load_error"` why
+        not. `"instruction_set"` is the one in use among the `"instruction_sets"` that this
+        processor has. `"threads"` is how many a kernel may use.
+    """
+    return {
+        "compiled": native.extension is not None,
+        "load_error": native.load_error,
+        "instruction_set": select.instruction_set(),
+        "instruction_sets": list(native.INSTRUCTION_SETS),
+        "threads": torch.get_num_threads(),
+    }

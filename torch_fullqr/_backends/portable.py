@@ -1,0 +1,66 @@
+"""Every kernel in torch operations. The compiled kernels are tested against these."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._rules import qr as qr_rules
+from .._rules import reflectors
+from .._rules.triangular import pad
+from .householder import lapack_geqrf, looped_geqrf
+
+Implementation = Callable[..., tuple[Tensor, ...]]
+
+
+def _qr(geqrf: Implementation, A: Tensor, mode: str) -> tuple[Tensor, Tensor, Tensor]:
+    packed, tau = geqrf(A)
+    m, k = A.shape[-2], tau.shape[-2]
+    R, nothing = packed[..., :k, :].triu(), A[..., :0, :0]
+    if mode == "r":
+        return nothing, R, nothing
+    Y = reflectors.unpack(packed, tau)
+    T = reflectors.wy_factor(Y, tau)
+    if mode == "reduced" or m == k:
+        return _q_columns(Y, T, k), R, nothing
+    Y1 = Y[..., :k, :]
+    return _q_columns(Y, T, m), pad(R, m, k), Y1.tril(-1) + T @ Y1.mH
+
+
+def _q_columns(Y: Tensor, T: Tensor, columns: int) -> Tensor:
+    """Formed as the transpose of a product, which comes out column-major with no copy."""
+    Q = ((-T @ Y[..., :columns, :].mH).mT @ Y.mT).mT
+    Q.diagonal(dim1=-2, dim2=-1).add_(1)
+    return Q
+
+
+def _wy_factor(packed: Tensor, tau: Tensor) -> tuple[Tensor]:
+    return (reflectors.wy_factor(reflectors.unpack(packed, tau), tau),)
+
+
+def _reflect(
+    packed: Tensor, tau: Tensor, C: Tensor | None, adjoint: bool, complete: bool
+) -> tuple[Tensor]:
+    Y = reflectors.unpack(packed, tau)
+    T = reflectors.wy_factor(Y, tau)
+    if C is None:
+        return (_q_columns(Y, T, packed.shape[-2 if complete else -1]),)
+    return (reflectors.product(Y, T.mH if adjoint else T, C),)
+
+
+def _kernels(geqrf: Implementation) -> dict[str, Implementation]:
+    return {
+        "qr": partial(_qr, geqrf),
+        "qr_pullback": qr_rules.qr_pullback,
+        "geqrf": geqrf,
+        "geqrf_pullback": qr_rules.geqrf_pullback,
+        "wy_factor": _wy_factor,
+        "reflect": _reflect,
+        "reflect_pullback": reflectors.reflect_pullback,
+        "matmul": lambda A, B: (torch.matmul(B.mT, A.mT).mT,),
+    }
+
+
+# The two paths differ only in how they factor. All the rest is level-3 work in WY form.
+PATHS = {"portable": _kernels(looped_geqrf), "lapack": _kernels(lapack_geqrf)}

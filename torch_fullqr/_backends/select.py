@@ -1,0 +1,152 @@
+"""The one place that decides which implementation runs a kernel."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from math import prod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._torch_private import no_autocast
+from . import memory, native, portable
+from .signatures import Kernel
+
+_MOST_PLANS = 4096
+_plans: dict[tuple[Any, ...], native.Run] = {}
+
+
+@dataclass
+class Forced:
+    """What tests and benchmarks have imposed."""
+
+    path: str | None = None
+    instruction_set: str | None = None
+
+
+forced = Forced()
+
+
+@contextmanager
+def force(path: str | None = None, instruction_set: str | None = None) -> Iterator[None]:
+    """Run every kernel, on every thread, on this path and with this instruction set."""
+    before = forced.path, forced.instruction_set
+    forced.path, forced.instruction_set = path, instruction_set
+    _plans.clear()
+    try:
+        yield
+    finally:
+        forced.path, forced.instruction_set = before
+        _plans.clear()
+
+
+def instruction_set() -> str | None:
+    """The instruction set in use, or None without the extension."""
+    return forced.instruction_set or next(iter(native.INSTRUCTION_SETS), None)
+
+
+@cache
+def warn_without_extension() -> None:
+    """Say once that the compiled kernels are missing."""
+    warnings.warn(
+        f"torch_fullqr's compiled kernels did not load ({native.load_error}), so it runs on "
+        "torch operations, which give the same results more slowly. Reinstall the package with a "
+        "C++ compiler at hand.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The size of a call."""
+
+    batch: int
+    rows: int  # of the first operand
+    columns: int
+    entries: int  # of all operands of one problem
+    dtype: torch.dtype
+
+    @property
+    def work(self) -> int:
+        """About the real multiply-adds of one problem."""
+        return self.entries * min(self.rows, self.columns) * (4 if self.dtype.is_complex else 1)
+
+
+def _torch_path(problem: Problem, device: torch.device) -> str:
+    """`torch.geqrf` loops over the batch and the portable path over the reflectors."""
+    few = problem.batch <= 8 * min(problem.rows, problem.columns)
+    return "lapack" if device.type == "cpu" or (device.type == "cuda" and few) else "portable"
+
+
+def _cpu_path(kernel: Kernel, problem: Problem, vector_bytes: int) -> str:
+    lanes = vector_bytes // problem.dtype.to_real().itemsize
+    # A kernel's workspace is about as large again as its operands.
+    lane_bytes = 2 * problem.entries * problem.dtype.itemsize * lanes
+    if lane_bytes <= native.extension.cache_bytes(2) // 2 and 2 * problem.batch >= lanes:
+        return "lanes"
+    return "columns"
+
+
+def _threads(problem: Problem, available: int) -> int:
+    """Waking a thread costs about as much as moving 4,096 entries or 64,000 multiply-adds."""
+    return max(1, min(available, problem.batch * (problem.entries * 16 + problem.work) // 65536))
+
+
+def _in_torch(kernel: Kernel, path: str) -> native.Run:
+    implementation = portable.PATHS[path][kernel.name]
+
+    def conform(result: Tensor) -> Tensor:
+        """An operator's outputs must be new tensors, laid out as its fake kernel says."""
+        rows = result if kernel.row_major else result.mT
+        if rows.numel() == 0 or not rows.is_contiguous() or rows.is_conj() or rows.storage_offset():
+            rows = rows.new_empty(rows.shape).copy_(rows)
+        rows = rows.view(-1).view(rows.shape)  # settles the strides of axes of size 1
+        return (rows if kernel.row_major else rows.mT).detach()
+
+    def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
+        with no_autocast(), torch.no_grad():
+            return tuple(conform(result) for result in implementation(*arguments))
+
+    return run
+
+
+def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
+    first, shapes = arguments[0], kernel.shapes(*arguments)
+    inputs = [a.shape[-2:] for a in arguments if isinstance(a, Tensor)]
+    entries = sum(m * n for m, n in (*inputs, *shapes))
+    problem = Problem(first.shape[:-2].numel(), *first.shape[-2:], entries, first.dtype)  # type: ignore[call-arg]
+    if first.is_cpu:
+        size = problem.batch * sum(m * n for m, n in shapes) * first.itemsize
+        memory.check_fits(kernel.name, (*first.shape[:-2], *max(shapes, key=prod)), size)
+    # An absent operand is 0 x 0. Any other empty one leaves no work for a compiled kernel.
+    if first.numel() == 0 or any((m == 0) != (n == 0) for m, n in inputs):
+        return _in_torch(kernel, "portable")
+    if forced.path in portable.PATHS:
+        return _in_torch(kernel, forced.path)
+    if not first.is_cpu:
+        return _in_torch(kernel, _torch_path(problem, first.device))
+    vectors = instruction_set()
+    if vectors is None:
+        warn_without_extension()
+        return _in_torch(kernel, _torch_path(problem, first.device))
+    path = forced.path or _cpu_path(kernel, problem, native.INSTRUCTION_SETS[vectors])
+    if path in portable.PATHS:
+        return _in_torch(kernel, path)
+    return native.prepare(kernel, arguments, path, vectors, _threads(problem, threads))
+
+
+def run(kernel: Kernel, arguments: Sequence[Any]) -> tuple[Tensor, ...]:
+    """Run a kernel on real tensors. The choice is made once for each layout of the arguments."""
+    first, threads = arguments[0], torch.get_num_threads()
+    layout = [(a.shape, a.stride()) if isinstance(a, Tensor) else a for a in arguments]
+    key = (kernel, first.dtype, first.device, threads, *layout)
+    plan = _plans.get(key)
+    if plan is None:
+        if len(_plans) >= _MOST_PLANS:
+            _plans.clear()
+        plan = _plans[key] = _plan(kernel, arguments, threads)
+    return plan(arguments)

@@ -1,0 +1,85 @@
+"""What each kernel takes and returns, whichever back end runs it.
+
+Tensor arguments come first. They are matrices of one dtype with one batch shape; a vector is a
+column. An output that a call does not need has no entries.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+Shapes = tuple[tuple[int, ...], ...]
+NOTHING = (0, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """The signature of one kernel."""
+
+    name: str
+    arguments: str  # as in an operator's schema
+    outputs: int
+    shapes: Callable[..., Shapes]  # from the arguments, the last two sizes of each output
+    row_major: bool = False  # autograd would copy a gradient that is not laid out as its leaf
+
+    def allocate(self, arguments: tuple[object, ...]) -> tuple[Tensor, ...]:
+        """Uninitialized outputs."""
+        first = arguments[0]
+        assert isinstance(first, Tensor)
+        batch, shapes = first.shape[:-2], self.shapes(*arguments)
+        if self.row_major:
+            return tuple(first.new_empty((*batch, m, n)) for m, n in shapes)
+        return tuple(first.new_empty((*batch, n, m)).mT for m, n in shapes)
+
+
+def _qr(A: Tensor, mode: str) -> Shapes:
+    m, n = A.shape[-2:]
+    if mode == "complete" and m > n:
+        return (m, m), (m, n), (n, n)
+    k = min(m, n)
+    return NOTHING if mode == "r" else (m, k), (k, n), NOTHING
+
+
+def _reflect(
+    packed: Tensor, tau: Tensor, C: Tensor | None, adjoint: bool, complete: bool
+) -> Shapes:
+    m, n = packed.shape[-2:]
+    return ((m, m if complete else n) if C is None else C.shape[-2:],)
+
+
+def _reflect_pullback(packed: Tensor, tau: Tensor, C: Tensor | None, *_: object) -> Shapes:
+    return packed.shape[-2:], tau.shape[-2:], NOTHING if C is None else C.shape[-2:]
+
+
+# Q, R, and for a tall complete Q the packed LU factors of I - Q[:n, :n].
+QR = Kernel("qr", "Tensor A, str mode", 3, _qr)
+QR_PULLBACK = Kernel(
+    "qr_pullback",
+    "Tensor Q, Tensor R, Tensor LU, Tensor? G_Q, Tensor? G_R, float tolerance",
+    1,
+    lambda Q, R, *_: ((Q.shape[-2], R.shape[-1]),),
+    row_major=True,
+)
+GEQRF = Kernel("geqrf", "Tensor A", 2, lambda A: (A.shape[-2:], (min(A.shape[-2:]), 1)))
+GEQRF_PULLBACK = Kernel(
+    "geqrf_pullback",
+    "Tensor packed, Tensor tau, Tensor G_packed, Tensor G_tau, float tolerance",
+    1,
+    lambda packed, *_: (packed.shape[-2:],),
+    row_major=True,
+)
+WY_FACTOR = Kernel(
+    "wy_factor", "Tensor packed, Tensor tau", 1, lambda _, tau: ((tau.shape[-2], tau.shape[-2]),)
+)
+# Q C or Q^H C. Without C: the columns of Q, all of them or as many as `packed` has.
+REFLECT = Kernel(
+    "reflect", "Tensor packed, Tensor tau, Tensor? C, bool adjoint, bool complete", 1, _reflect
+)
+REFLECT_PULLBACK = Kernel(
+    "reflect_pullback",
+    "Tensor packed, Tensor tau, Tensor? C, Tensor G, bool adjoint",
+    3,
+    _reflect_pullback,
+)
+MATMUL = Kernel("matmul", "Tensor A, Tensor B", 1, lambda A, B: ((A.shape[-2], B.shape[-1]),))

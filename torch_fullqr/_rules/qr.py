@@ -1,0 +1,158 @@
+"""Derivatives of Householder QR: the thin factors, the complete Q and the factored form.
+
+With E the first k columns of the identity, `N = E - Q1 = Y U` is an LU factorization whose lower
+factor holds the reflectors, with `diag(U) = tau`. So each result of Papanicolopulos (2024) is the
+thin rule followed by solves with `Y1` and U. `LU` packs those two into one square.
+"""
+
+import torch
+from torch import Tensor
+
+from .reflectors import unpack, wy_factor
+from .triangular import divide, half_lower, identity, pad, solve_unit_lower, unit_lower
+
+
+def _noise_pivots(R1: Tensor, tolerance: float) -> Tensor:
+    size = R1.detach().abs()
+    above = pad(size.triu(1), size.shape[-1] + 1, size.shape[-1])  # never an empty maximum
+    return size.diagonal(dim1=-2, dim2=-1) <= tolerance * above.amax(-2)
+
+
+def thin_pushforward(Q1: Tensor, R: Tensor, dA: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """`dQ1` and `dR` of `A = Q1 R`, leaving pivots that are rounding noise out of the solve."""
+    m, k = Q1.shape[-2:]
+    R1 = R[..., :k]
+    C = divide(dA[..., :k], R1, _noise_pivots(R1, tolerance))
+    M = Q1.mH @ C
+    L = half_lower(M)
+    Omega = L - L.mH
+    dQ1 = C + Q1 @ (Omega - M) if m > k else Q1 @ Omega
+    return dQ1, (Q1.mH @ dA - Omega @ R).triu()
+
+
+def thin_pullback(
+    Q1: Tensor, R: Tensor, G_Q1: Tensor | None, G_R: Tensor | None, tolerance: float
+) -> Tensor:
+    """`G_A`, by the adjoint of `thin_pushforward`. One cotangent may be absent."""
+    m, k = Q1.shape[-2:]
+    R1 = R[..., :k]
+    G_R = torch.zeros_like(R) if G_R is None else G_R.triu()
+    P = torch.zeros_like(R1) if G_Q1 is None else Q1.mH @ G_Q1
+    X = P - G_R @ R.mH
+    S = half_lower(X - X.mH)
+    dropped = _noise_pivots(R1, tolerance)
+    if m == k or G_Q1 is None:
+        return Q1 @ (G_R + pad(divide(S, R1, dropped, adjoint=True), *R.shape[-2:]))
+    return Q1 @ G_R + divide(G_Q1 + Q1 @ (S - P), R1, dropped, adjoint=True)
+
+
+def _skipped_reflector(Y: Tensor) -> Tensor | None:
+    """Marks the last reflector of a real square or wide matrix, whose tau is the constant 0."""
+    m, k = Y.shape[-2:]
+    return None if m > k or Y.is_complex() else torch.arange(k, device=Y.device) == k - 1
+
+
+def lu_pushforward(
+    Y: Tensor, U: Tensor, dN: Tensor, dropped: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """`dY` and `dU` of `N = Y U`."""
+    k = U.shape[-1]
+    C = divide(dN, U, dropped)
+    F = solve_unit_lower(Y[..., :k, :], C[..., :k, :], left=True).triu()
+    return (C - Y @ F).tril(-1), F @ U
+
+
+def lu_pullback(Y: Tensor, U: Tensor, G_Y: Tensor, G_U: Tensor, dropped: Tensor | None) -> Tensor:
+    """`G_N`, by the adjoint of `lu_pushforward`."""
+    k = U.shape[-1]
+    G_Y = G_Y.tril(-1)
+    G_F = (G_U @ U.mH - Y.mH @ G_Y).triu()
+    top = solve_unit_lower(Y[..., :k, :], G_F, left=True, adjoint=True)
+    return divide(G_Y + pad(top, *Y.shape[-2:]), U, dropped, adjoint=True)
+
+
+def _over_n1(X: Tensor, LU: Tensor) -> Tensor:
+    """`X N1^-1`, where `N1 = Y1 U`."""
+    return solve_unit_lower(LU, divide(X, LU), left=False)
+
+
+def _complement(Q1: Tensor, LU: Tensor) -> tuple[Tensor, Tensor]:
+    """N and `Z = N2 N1^-1`, which give `Q2 = [0; I] - N Z^H`."""
+    N = identity(Q1, *Q1.shape[-2:]) - Q1
+    return N, _over_n1(N[..., Q1.shape[-1] :, :], LU)
+
+
+def complement_pushforward(Q1: Tensor, LU: Tensor, dQ1: Tensor) -> Tensor:
+    """`dQ2`, the tangent of the last m - n columns of a complete Q."""
+    n = Q1.shape[-1]
+    N, Z = _complement(Q1, LU)
+    dZ = _over_n1(Z @ dQ1[..., :n, :] - dQ1[..., n:, :], LU)
+    return dQ1 @ Z.mH - N @ dZ.mH
+
+
+def complement_pullback(Q1: Tensor, LU: Tensor, G_Q2: Tensor) -> Tensor:
+    """What `G_Q2` adds to `G_Q1`."""
+    N, Z = _complement(Q1, LU)
+    K = divide(solve_unit_lower(LU, G_Q2.mH @ N, left=False, adjoint=True), LU, adjoint=True)
+    return G_Q2 @ Z + torch.cat([-Z.mH @ K, K], -2)
+
+
+def qr_pushforward(
+    Q: Tensor, R: Tensor, LU: Tensor, dA: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`dQ`, `dR` and `dLU` of a reduced or complete factorization."""
+    k = min(R.shape[-2:])
+    Q1 = Q[..., :k]
+    dQ1, dR = thin_pushforward(Q1, R[..., :k, :], dA, tolerance)
+    if Q.shape[-1] == k:
+        return dQ1, dR, torch.zeros_like(LU)
+    dQ = torch.cat([dQ1, complement_pushforward(Q1, LU, dQ1)], -1)
+    dY1, dU = lu_pushforward(unit_lower(LU), LU.triu(), -dQ1[..., :k, :], None)
+    return dQ, pad(dR, *R.shape[-2:]), dY1 + dU
+
+
+def lu_output_pullback(LU: Tensor, G_LU: Tensor, m: int) -> Tensor:
+    """What `G_LU` adds to the cotangent of a complete Q. Only higher derivatives have one."""
+    return pad(-lu_pullback(unit_lower(LU), LU.triu(), G_LU, G_LU.triu(), None), m, m)
+
+
+def qr_pullback(
+    Q: Tensor, R: Tensor, LU: Tensor, G_Q: Tensor | None, G_R: Tensor | None, tolerance: float
+) -> tuple[Tensor]:
+    """`G_A` of a reduced or complete factorization."""
+    k = min(R.shape[-2:])
+    Q1 = Q[..., :k]
+    if G_Q is not None and Q.shape[-1] > k:
+        G_Q = G_Q[..., :k] + complement_pullback(Q1, LU, G_Q[..., k:])
+    G_R = None if G_R is None else G_R[..., :k, :]
+    return (thin_pullback(Q1, R[..., :k, :], G_Q, G_R, tolerance),)
+
+
+def _expand_packed(packed: Tensor, tau: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Y, U, Q1 and R."""
+    Y = unpack(packed, tau)
+    m, k = Y.shape[-2:]
+    U = wy_factor(Y, tau) @ Y[..., :k, :].mH
+    return Y, U, identity(Y, m, k) - Y @ U, packed[..., :k, :].triu()
+
+
+def geqrf_pushforward(
+    packed: Tensor, tau: Tensor, dA: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """`dpacked` and `dtau` of LAPACK's factored form."""
+    Y, U, Q1, R = _expand_packed(packed, tau)
+    dQ1, dR = thin_pushforward(Q1, R, dA, tolerance)
+    dY, dU = lu_pushforward(Y, U, -dQ1, _skipped_reflector(Y))
+    dpacked = pad(dY, *packed.shape[-2:]) + pad(dR, *packed.shape[-2:])
+    return dpacked, dU.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+
+
+def geqrf_pullback(
+    packed: Tensor, tau: Tensor, G_packed: Tensor, G_tau: Tensor, tolerance: float
+) -> tuple[Tensor]:
+    """`G_A` of LAPACK's factored form."""
+    Y, U, Q1, R = _expand_packed(packed, tau)
+    k = tau.shape[-2]
+    G_U = G_tau * identity(U, k, k)
+    G_Q1 = -lu_pullback(Y, U, G_packed[..., :k], G_U, _skipped_reflector(Y))
+    return (thin_pullback(Q1, R, G_Q1, G_packed[..., :k, :], tolerance),)

@@ -1,0 +1,43 @@
+"""Triangular parts and solves."""
+
+import torch
+from torch import Tensor
+
+
+def identity(like: Tensor, rows: int, columns: int) -> Tensor:
+    """The leading block of the identity, with the dtype and device of `like`."""
+    return torch.eye(rows, columns, dtype=like.dtype, device=like.device)
+
+
+def pad(X: Tensor, rows: int, columns: int) -> Tensor:
+    """X in the top left corner of a larger matrix of zeros."""
+    more = (0, columns - X.shape[-1], 0, rows - X.shape[-2])
+    return torch.nn.functional.pad(X, more) if more[1] or more[3] else X
+
+
+def unit_lower(packed: Tensor) -> Tensor:
+    """The part below the diagonal, with ones on it."""
+    return packed.tril(-1) + identity(packed, *packed.shape[-2:])
+
+
+def half_lower(X: Tensor) -> Tensor:
+    """The lower triangle, with its diagonal halved."""
+    return (X.tril() + X.tril(-1)) / 2
+
+
+def divide(B: Tensor, U: Tensor, dropped: Tensor | None = None, adjoint: bool = False) -> Tensor:
+    """`B U^-1` or `B U^-H` for an upper triangular U.
+
+    The rows and columns of U marked in `dropped` are left out; those columns of the result are 0.
+    """
+    if dropped is not None:
+        columns = dropped.unsqueeze(-2)
+        U = torch.where(columns | columns.mT, identity(U, *U.shape[-2:]), U)
+        B = torch.where(columns, 0, B)
+    return torch.linalg.solve_triangular(U.mH if adjoint else U, B, upper=not adjoint, left=False)
+
+
+def solve_unit_lower(L: Tensor, B: Tensor, left: bool, adjoint: bool = False) -> Tensor:
+    """`L^-1 B` or `B L^-1`, or the same with `L^H`. Reads L below its diagonal only."""
+    L = L.mH if adjoint else L
+    return torch.linalg.solve_triangular(L, B, upper=adjoint, left=left, unitriangular=True)
