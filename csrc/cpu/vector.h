@@ -57,6 +57,17 @@ struct VectorArithmetic {
                                        (reinterpret_cast<Mask<T>>(sign) & bit));
   }
 
+  static FULLQR_INLINE Vector<T> select(Mask<T> mask, Vector<T> x, Vector<T> y) {
+#if defined(__SSE2__) && !defined(__SSE4_2__)
+    // GCC 12 merges nested selections into 64-bit comparisons that SSE2 lacks, and then crashes.
+    asm("" : "+x"(mask));
+    return reinterpret_cast<Vector<T>>((reinterpret_cast<Mask<T>>(x) & mask) |
+                                       (reinterpret_cast<Mask<T>>(y) & ~mask));
+#else
+    return mask ? x : y;
+#endif
+  }
+
   static FULLQR_INLINE bool any(Mask<T> mask) {
 #if defined(__AVX512F__)
     const auto bits = reinterpret_cast<__m512i>(mask);

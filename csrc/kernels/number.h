@@ -88,9 +88,11 @@ FULLQR_FN bool any(Mask mask) {
 template <class Mask, class E>
 FULLQR_FN E select(Mask mask, E x, E y) {
   if constexpr (is_complex<E>) {
-    return {mask ? x.re : y.re, mask ? x.im : y.im};
-  } else {
+    return {select(mask, x.re, y.re), select(mask, x.im, y.im)};
+  } else if constexpr (std::is_arithmetic_v<Mask>) {
     return mask ? x : y;
+  } else {
+    return Arithmetic<Mask>::select(mask, x, y);
   }
 }
 

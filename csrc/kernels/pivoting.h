@@ -64,17 +64,20 @@ class PivotedFactorization {
   };
 
   FULLQR_FN Choice choose(Index j, const PivotRule& rule, R floor) const {
-    const R one = constant<R>(1);
-    Choice best{constant<R>(static_cast<double>(j)), -one};
+    Choice best{};
     R best_score{};
     for (Index l = j; l < book_.rows; ++l) {
       const R size = book_(l, remaining), start = book_(l, original);
       const auto dead = size <= max(floor, start * constant<R>(rule.column_tolerance));
-      const R live = select(dead, R{}, one);
-      const R score = rule.equilibrate ? select(dead, R{}, size / start) : size;
-      const auto better = (live > best.live) | ((live == best.live) & (score > best_score));
-      best = {select(better, constant<R>(static_cast<double>(l)), best.column),
-              select(better, live, best.live)};
+      // Dead columns score below zero, in the order of their norms.
+      const R score = select(dead, -reciprocal(size), rule.equilibrate ? size / start : size);
+      const Choice next{constant<R>(static_cast<double>(l)), select(dead, R{}, constant<R>(1))};
+      if (l == j) {
+        best = next;
+        best_score = score;
+      }
+      const auto better = score > best_score;
+      best = {select(better, next.column, best.column), select(better, next.live, best.live)};
       best_score = select(better, score, best_score);
     }
     return best;
