@@ -1,6 +1,7 @@
 """Validation, promotion and broadcasting of what users pass in."""
 
 from collections.abc import Sequence
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -32,6 +33,20 @@ def check_flags(caller: str, **flags: object) -> None:
     for name, value in flags.items():
         if value is not True and value is not False:
             raise TypeError(f"{caller}: `{name}` must be True or False; got {value!r}.")
+
+
+def check_nonnegative(caller: str, name: str, value: object) -> float:
+    """`value` as a float, if it is a finite number that is not negative."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{caller}: `{name}` must be a number; got {type(value).__name__}.")
+    if not 0 <= float(value) < float("inf"):
+        raise ValueError(f"{caller}: `{name}` must be finite and not negative; got {value}.")
+    return float(value)
+
+
+def check_rtol(caller: str, rtol: object) -> float | None:
+    """The rank tolerance, where None asks for the default rule."""
+    return None if rtol is None else check_nonnegative(caller, "rtol", rtol)
 
 
 def check_tensor(caller: str, name: str, value: object, dimensions: int) -> None:
@@ -88,6 +103,23 @@ def matrix(caller: str, A: Tensor) -> tuple[Tensor, torch.dtype]:
 def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """`tensor.to(dtype)`, at less cost when that changes nothing."""
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+def right_hand_side(caller: str, **pair: Tensor) -> tuple[Tensor, bool]:
+    """The second tensor as a matrix with the rows of the first, and whether it was a vector.
+
+    As in `torch.linalg.solve`, a vector has one dimension or the shape `A.shape[:-1]`.
+    """
+    (first, A), (second, B) = pair.items()
+    vector = B.ndim == 1 or (B.ndim == A.ndim - 1 and B.shape == A.shape[:-1])
+    columns = B.unsqueeze(-1) if vector else B
+    if columns.shape[-2] != A.shape[-2]:
+        raise ValueError(
+            f"{caller}: `{second}` must be (..., m) with the batch shape of `{first}`, or "
+            f"(..., m, s), where m = {A.shape[-2]} counts the rows of `{first}`; "
+            f"got {describe(**pair)}."
+        )
+    return columns, vector
 
 
 def batch_shape(caller: str, **matrices: Tensor) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from ._arguments import cast, check_choice, check_flags, matrix
 from ._autograd.factorizations import QR
 
 Mode = Literal["reduced", "complete", "r"]
-_MODES = ("reduced", "complete", "r")
+MODES = ("reduced", "complete", "r")
 
 
 class QRResult(NamedTuple):
@@ -50,8 +50,8 @@ def factor_ql(A: Tensor, mode: str, positive: bool = False) -> tuple[Tensor, Ten
 
 
 def _checked(caller: str, A: Tensor, mode: str, positive: bool) -> tuple[Tensor, torch.dtype]:
-    if mode not in _MODES or positive is not False:
-        check_choice(caller, "mode", mode, _MODES)
+    if mode not in MODES or positive is not False:
+        check_choice(caller, "mode", mode, MODES)
         check_flags(caller, positive=positive)
     return matrix(caller, A)
 

@@ -144,6 +144,25 @@ class Operator(torch.autograd.Function):
         return cls.call(*map(batched, arguments, in_dims)), (0,) * cls.kernel.outputs
 
 
+class Constant(Operator):
+    """An operator that has no derivative. A subclass names its `kernel` and defines `evaluate`."""
+
+    evaluate: ClassVar[Callable[..., Tensors]]
+
+    @classmethod
+    def call(cls, *arguments: Any) -> Tensors:
+        return super().call(*[a.detach() if isinstance(a, Tensor) else a for a in arguments])
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        with private.no_autocast():
+            return cls.kernel.conform(cls.evaluate(*arguments))
+
+    @classmethod
+    def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
+        ctx.mark_non_differentiable(*output)
+
+
 def or_zeros(value: Tensor | None, like: Tensor) -> Tensor:
     """An absent tangent or cotangent, written out."""
     return torch.zeros_like(like) if value is None else value

@@ -3,38 +3,13 @@
 import torch
 from torch import Tensor
 
-
-def _parts(X: Tensor) -> Tensor:
-    """Real numbers along a new last axis: the real and imaginary parts, or the entry itself."""
-    return torch.view_as_real(X.resolve_conj()) if X.is_complex() else X.unsqueeze(-1)
-
-
-def over(X: Tensor, divisor: Tensor) -> Tensor:
-    """X over a real divisor. Complex division would overflow at a subnormal one."""
-    quotient = _parts(X) / divisor.unsqueeze(-1)
-    return torch.view_as_complex(quotient) if X.is_complex() else quotient.squeeze(-1)
-
-
-def _column_scales(X: Tensor) -> Tensor:
-    largest = _parts(X).abs().amax((-3, -1)).unsqueeze(-2)
-    return torch.where(largest == 0, 1, largest)
-
-
-def column_norms(X: Tensor) -> Tensor:
-    """The norms as a row, safe from overflow and underflow. X has at least one row."""
-    scales = _column_scales(X)
-    return _parts(over(X, scales)).square().sum((-3, -1)).unsqueeze(-2).sqrt() * scales
-
-
-def poison(X: Tensor) -> Tensor:
-    """For each matrix, as a 1 x 1 one: NaN if it holds a NaN or an infinity, else zero."""
-    return (X * 0).sum((-2, -1), keepdim=True)
+from .._rules.norms import column_norms, column_scales, over, poison
 
 
 def eliminate(block: Tensor) -> Tensor:
     """One step of QR in place, leaving LAPACK's packed form. Returns tau as a 1 x 1 matrix."""
     column, rest = block[..., :1], block[..., 1:]
-    scale = _column_scales(column)
+    scale = column_scales(column)
     x = over(column, scale)
     alpha, norm = x[..., :1, :], column_norms(x)
     beta = -torch.copysign(norm, alpha.real)

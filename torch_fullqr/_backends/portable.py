@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._rules import qr as qr_rules
 from .._rules import reflectors
-from .._rules.triangular import pad
+from .._rules.triangular import divide, pad
 from .householder import lapack_geqrf, looped_geqrf
+from .pivoting import pivots
 
 Implementation = Callable[..., tuple[Tensor, ...]]
 
@@ -49,6 +50,11 @@ def _reflect(
     return (reflectors.product(Y, T.mH if adjoint else T, C),)
 
 
+def _solve(Q: Tensor, T: Tensor, Z: Tensor, B: Tensor, adjoint: bool) -> tuple[Tensor, Tensor]:
+    W = B.mH @ Q
+    return Z @ divide(W, T, adjoint=not adjoint).mH, B - Q @ W.mH
+
+
 def _kernels(geqrf: Implementation) -> dict[str, Implementation]:
     return {
         "qr": partial(_qr, geqrf),
@@ -59,6 +65,8 @@ def _kernels(geqrf: Implementation) -> dict[str, Implementation]:
         "reflect": _reflect,
         "reflect_pullback": reflectors.reflect_pullback,
         "matmul": lambda A, B: (torch.matmul(B.mT, A.mT).mT,),
+        "pivots": pivots,
+        "solve": _solve,
     }
 
 

@@ -99,17 +99,9 @@ def _threads(problem: Problem, available: int) -> int:
 def _in_torch(kernel: Kernel, path: str) -> native.Run:
     implementation = portable.PATHS[path][kernel.name]
 
-    def conform(result: Tensor) -> Tensor:
-        """An operator's outputs must be new tensors, laid out as its fake kernel says."""
-        rows = result if kernel.row_major else result.mT
-        if rows.numel() == 0 or not rows.is_contiguous() or rows.is_conj() or rows.storage_offset():
-            rows = rows.new_empty(rows.shape).copy_(rows)
-        rows = rows.view(-1).view(rows.shape)  # settles the strides of axes of size 1
-        return (rows if kernel.row_major else rows.mT).detach()
-
     def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
         with no_autocast(), torch.no_grad():
-            return tuple(conform(result) for result in implementation(*arguments))
+            return kernel.conform(implementation(*arguments))
 
     return run
 

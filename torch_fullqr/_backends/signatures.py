@@ -32,6 +32,21 @@ class Kernel:
             return tuple(first.new_empty((*batch, m, n)) for m, n in shapes)
         return tuple(first.new_empty((*batch, n, m)).mT for m, n in shapes)
 
+    def conform(self, results: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """Results of torch operations, laid out as `allocate` promises."""
+
+        def dense(rows: Tensor) -> Tensor:
+            if (
+                not rows.numel()
+                or not rows.is_contiguous()
+                or rows.is_conj()
+                or rows.storage_offset()
+            ):
+                return rows.new_empty(rows.shape).copy_(rows)
+            return rows.view(-1).view(rows.shape)  # settles the strides of axes of size 1
+
+        return tuple((dense(X) if self.row_major else dense(X.mT).mT).detach() for X in results)
+
 
 def _qr(A: Tensor, mode: str) -> Shapes:
     m, n = A.shape[-2:]
@@ -83,3 +98,17 @@ REFLECT_PULLBACK = Kernel(
     _reflect_pullback,
 )
 MATMUL = Kernel("matmul", "Tensor A, Tensor B", 1, lambda A, B: ((A.shape[-2], B.shape[-1]),))
+# The order of the columns and the rank. csrc/kernels/pivoting.h explains the options.
+PIVOTS = Kernel(
+    "pivots",
+    "Tensor A, bool equilibrate, float column_tolerance, float matrix_tolerance",
+    2,
+    lambda A, *_: ((A.shape[-1], 1), (1, 1)),
+)
+# Z T^-1 Q^H B, or the same with T^H, and B - Q Q^H B.
+SOLVE = Kernel(
+    "solve",
+    "Tensor Q, Tensor T, Tensor Z, Tensor B, bool adjoint",
+    2,
+    lambda Q, T, Z, B, _: ((Z.shape[-2], B.shape[-1]), B.shape[-2:]),
+)

@@ -1,4 +1,4 @@
-"""Triangular parts and solves."""
+"""Blocks, triangular parts and triangular solves."""
 
 import torch
 from torch import Tensor
@@ -13,6 +13,11 @@ def pad(X: Tensor, rows: int, columns: int) -> Tensor:
     """X in the top left corner of a larger matrix of zeros."""
     more = (0, columns - X.shape[-1], 0, rows - X.shape[-2])
     return torch.nn.functional.pad(X, more) if more[1] or more[3] else X
+
+
+def take_columns(X: Tensor, order: Tensor) -> Tensor:
+    """`X[..., order]`, with an order for each matrix."""
+    return X.gather(-1, order.unsqueeze(-2).expand(*X.shape[:-1], -1))
 
 
 def unit_lower(packed: Tensor) -> Tensor:

@@ -1,0 +1,141 @@
+"""Rank decisions and the complete orthogonal decomposition, built from the kernels.
+
+On the CPU these look at the data to skip work. Elsewhere that would stall the device, so every
+matrix takes the general route. Ranks are 1 x 1 matrices with the dtype of A.
+"""
+
+import torch
+from torch import Tensor
+
+from .._rules.norms import column_norms, over
+from .._rules.triangular import divide, identity, take_columns
+from .._tolerances import rank_tolerance
+from . import select
+from .signatures import MATMUL, PIVOTS, QR
+
+# Pivoting runs at the speed of matrix-vector products. From about this size a triangular inverse,
+# which can prove that there is no need for it, costs less.
+_CERTIFY_FROM = 48
+
+Decomposition = tuple[Tensor, Tensor, Tensor, Tensor]
+
+
+def _qr(A: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+    Q, R, _ = select.run(QR, (A.resolve_conj(), mode))
+    return Q, R
+
+
+def _pivots(
+    A: Tensor, equilibrate: bool, noise: float, rtol: float | None
+) -> tuple[Tensor, Tensor]:
+    tolerances = (noise, 0.0) if rtol is None else (0.0, rtol)
+    order, rank = select.run(PIVOTS, (A.resolve_conj(), equilibrate, *tolerances))
+    return order.real.squeeze(-1).long(), rank
+
+
+def _largest_first(A: Tensor) -> Tensor:
+    """An order of the columns of A that makes the QR of `A^H` stable row by row."""
+    return column_norms(A).squeeze(-2).argsort(dim=-1, descending=True, stable=True)
+
+
+def _unsort_rows(Z: Tensor, order: Tensor) -> Tensor:
+    return take_columns(Z.mT, order.argsort(-1)).mT
+
+
+def _well_conditioned(R: Tensor, scales: Tensor, tolerance: float) -> Tensor:
+    """Whether `R / scales` certainly has no singular value below twice the tolerance."""
+    inverse = divide(identity(R, *R.shape[-2:]), over(R, scales))
+    return 2 * tolerance * torch.linalg.matrix_norm(inverse, keepdim=True) < 1
+
+
+def _triangle_rank(R: Tensor, noise: float, rtol: float | None) -> Tensor:
+    n = R.shape[-1]
+    if R.is_cpu and n >= _CERTIFY_FROM:
+        norms = column_norms(R)
+        scales = norms if rtol is None else norms.amax(-1, keepdim=True)
+        if _well_conditioned(R, scales, max(noise, rtol or 0)).all():
+            return R.new_full((*R.shape[:-2], 1, 1), n)
+    return _pivots(R, rtol is None, noise, rtol)[1]
+
+
+def order_columns(A: Tensor, rtol: float | None) -> tuple[Tensor, Tensor]:
+    """The Businger-Golub order of the columns, with dependent ones last, and the rank."""
+    m, n = A.shape[-2:]
+    noise = rank_tolerance(A.dtype, max(m, n))
+    triangular = m >= n and max(m - n, n) >= _CERTIFY_FROM
+    if triangular:
+        A = _qr(A, "r")[1]  # has the same pivots
+    order, rank = _pivots(A, False, noise, rtol)
+    if rtol is None:  # only equilibrated pivoting makes the rank independent of the scales
+        rank = _triangle_rank(A, noise, None) if triangular else _pivots(A, True, noise, None)[1]
+    return order.unsqueeze(-1).to(A.dtype), rank
+
+
+def _pivoted(A: Tensor, most: Tensor | None, noise: float, rtol: float | None) -> Decomposition:
+    """The decomposition of a square or wide matrix of any rank."""
+    k, n = A.shape[-2:]
+    # Under an imposed rank some columns may be pure noise, which equilibration would magnify.
+    order, rank = _pivots(A, rtol is None and most is None, noise, rtol)
+    if most is not None:
+        rank = torch.minimum(rank.real, most.real).to(A.dtype)
+    Q, R = _qr(take_columns(A, order))
+    dead = torch.arange(n, device=A.device) >= rank.real
+    live = ~dead[..., :k]
+    # The noise in a large dependent column must not stand in for a small independent one.
+    R = torch.where(dead[..., :k].mT | (dead & (R.abs() <= noise * column_norms(R))), 0, R)
+
+    # R^H = Z U with sorted rows and pivoted columns (Cox and Higham 1998). Zero columns stay last.
+    rows = _largest_first(R)
+    R_adjoint = take_columns(R, rows).mH
+    columns = _pivots(R_adjoint, False, 0.0, None)[0]
+    Z, U = _qr(take_columns(R_adjoint, columns))
+    Q, Z = take_columns(Q, columns) * live, _unsort_rows(Z, order.gather(-1, rows)) * live
+    T = torch.where(live & live.mT, U.mH, identity(A, k, k))
+    return Q.flip(-1), T.flip(-2, -1), Z.flip(-1), rank
+
+
+def _merge(use: Tensor, these: Decomposition, others: Decomposition) -> Decomposition:
+    """A matrix takes the same route whatever its neighbours in the batch need."""
+    Q, T, Z, rank = (torch.where(use, X, Y) for X, Y in zip(these, others, strict=True))
+    return Q, T, Z, rank
+
+
+def _tall(A: Tensor, most: Tensor | None, noise: float, rtol: float | None) -> Decomposition:
+    n = A.shape[-1]
+    Q, R = _qr(A)
+    I, rank = identity(A, n, n).expand(R.shape), _triangle_rank(R, noise, rtol)
+    full = rank.real == n if most is None else (rank.real == n) & (most.real >= n)
+    if A.is_cpu and full.all():
+        return Q, R, I, rank
+    inner, T, Z, rank = _merge(full, (I, R, I, rank), _pivoted(R, most, noise, rtol))
+    return select.run(MATMUL, (Q, inner))[0], T, Z, rank
+
+
+def _wide(A: Tensor, most: Tensor | None, noise: float, rtol: float | None) -> Decomposition:
+    m, n = A.shape[-2:]
+    if not A.is_cpu or m < _CERTIFY_FROM or most is not None:
+        return _pivoted(A, most, noise, rtol)
+    order = _largest_first(A)
+    Z, U = _qr(take_columns(A, order).mH)
+    # A pivot is at least the least singular value over sqrt(n).
+    scale = column_norms(A).amax(-1, keepdim=True)
+    full = _well_conditioned(U, scale, max(noise, rtol or 0) * n**0.5)
+    Q, rank = identity(A, m, m).flip(-1).expand(U.shape), A.new_full(full.shape, m)
+    direct = Q, U.mH.flip(-2, -1), _unsort_rows(Z, order).flip(-1), rank
+    return direct if full.all() else _merge(full, direct, _pivoted(A, None, noise, rtol))
+
+
+def decompose(A: Tensor, most: Tensor | None, rtol: float | None, rows: int) -> Decomposition:
+    """`A = Q T Z^H` and the rank, which is at most `most`.
+
+    Q and Z have `min(m, n)` columns, of which `rank` are orthonormal and the rest zero. T is upper
+    triangular and invertible, with a real diagonal. If A stands for a taller matrix, `rows` has
+    the height of that one.
+    """
+    *batch, m, n = A.shape
+    if A.numel() == 0:
+        k = min(m, n)
+        Q, T, Z, rank = (A.new_zeros((*batch, *s)) for s in ((m, k), (k, k), (n, k), (1, 1)))
+        return Q, T, Z, rank
+    noise = rank_tolerance(A.dtype, max(m, n, rows))
+    return (_tall if m >= n else _wide)(A, most, noise, rtol)

@@ -1,0 +1,56 @@
+"""A matrix that has been factored once, for any number of differentiable solves."""
+
+from math import prod
+
+import torch
+from torch import Tensor
+
+from ._arguments import batch_shape, expand
+from ._autograd.solvers import Decompose, Solve
+
+
+class Factored:
+    """`A = Q T Z^H`, or `Q T^H Z^H` if `adjoint`. `rank` holds 1 x 1 matrices of A's dtype."""
+
+    def __init__(
+        self, A: Tensor, Q: Tensor, T: Tensor, Z: Tensor, rank: Tensor, adjoint: bool
+    ) -> None:
+        self.A, self.Q, self.T, self.Z, self.rank, self.adjoint = A, Q, T, Z, rank, adjoint
+
+    def transposed(self) -> "Factored":
+        """The conjugate transpose."""
+        return Factored(self.A.mH, self.Z, self.T, self.Q, self.rank, not self.adjoint)
+
+    def solve(self, B: Tensor) -> tuple[Tensor, Tensor]:
+        """`A^+ B` and `B - A A^+ B`, for batch shapes that broadcast."""
+        matrices = [self.A, self.Q, self.T, self.Z]
+        batch = batch_shape("solve", A=self.A, B=B)
+        B = expand(B, batch)
+        own = (1,) * (B.ndim - self.A.ndim) + tuple(self.A.shape[:-2])
+        shared = [axis for axis in range(len(batch)) if own[axis] != batch[axis]]
+        if not shared:
+            return self._solve([expand(M, batch) for M in matrices], B)
+
+        # Axes along which A repeats become columns, so that its gradient is not held for each.
+        kept = [batch[axis] for axis in range(len(batch)) if axis not in shared]
+        columns = [B.shape[-1], *(batch[axis] for axis in shared)]
+        last = list(range(-len(shared), 0))
+        folded = B.movedim(shared, last).reshape(*kept, B.shape[-2], prod(columns))
+        X, residual = self._solve([M.reshape(*kept, *M.shape[-2:]) for M in matrices], folded)
+        X, residual = (M.reshape(*M.shape[:-1], *columns) for M in (X, residual))
+        return X.movedim(last, shared), residual.movedim(last, shared)
+
+    def _solve(self, matrices: list[Tensor], B: Tensor) -> tuple[Tensor, Tensor]:
+        X, residual = Solve.call(*matrices, B, self.adjoint)
+        return X, residual
+
+
+def factored(A: Tensor, rtol: float | None = None, most: Tensor | None = None) -> Factored:
+    """Factor a validated matrix, to a rank of at most `most`."""
+    Q, T, Z, rank = Decompose.call(A, most, rtol, 0)
+    return Factored(A, Q, T, Z, rank, False)
+
+
+def as_integers(column: Tensor) -> Tensor:
+    """Ranks or positions, which kernels hold as a column of the matrix's dtype."""
+    return column.real.squeeze(-1).to(torch.int64)

@@ -1,0 +1,107 @@
+"""QR with column pivoting, and null spaces."""
+
+from numbers import Integral
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._arguments import cast, check_choice, check_rtol, matrix
+from ._autograd.solvers import OrderColumns
+from ._factored import as_integers, factored
+from ._factorizations import MODES, Mode, factor, finish
+from ._rules.norms import poison
+from ._rules.triangular import take_columns
+
+
+class PivotedQRResult(NamedTuple):
+    Q: Tensor
+    R: Tensor
+    perm: Tensor
+    rank: Tensor
+
+
+def order_columns(A: Tensor, rtol: float | None = None) -> tuple[Tensor, Tensor]:
+    """The pivot order and the rank of a validated matrix."""
+    order, rank = OrderColumns.call(A, rtol)
+    return as_integers(order), as_integers(rank).squeeze(-1)
+
+
+def pivoted_qr(A: Tensor, mode: Mode = "reduced", *, rtol: float | None = None) -> PivotedQRResult:
+    """Factor `A[..., perm] = Q R`, taking the column with the largest remaining norm at each step.
+
+    Columns found to be dependent go last. The rows of R from `rank` on are negligible, but are not
+    set to zero. Derivatives are those of `qr` with the permutation held fixed.
+
+    Args:
+        A: `(..., m, n)`.
+        mode: As for `qr`.
+        rtol: As for `lstsq`.
+
+    Returns:
+        The named tuple `(Q, R, perm, rank)`. `perm`, `(..., n)`, and `rank`, `(...)`, are int64.
+    """
+    check_choice("pivoted_qr", "mode", mode, MODES)
+    A, dtype = matrix("pivoted_qr", A)
+    perm, rank = order_columns(A, check_rtol("pivoted_qr", rtol))
+    return PivotedQRResult(*finish(*factor(take_columns(A, perm), mode), mode, dtype), perm, rank)
+
+
+def _common_rank(A: Tensor, rtol: float | None) -> int:
+    """The rank that the finite matrices of the batch share."""
+    _, ranks = order_columns(A, rtol)
+    try:
+        found = sorted(set(ranks[A.isfinite().flatten(-2).all(-1)].tolist()))
+    except (RuntimeError, NotImplementedError) as error:
+        raise ValueError(
+            "null_space: the shape of the result depends on the data, which vmap, export and the "
+            "meta device cannot read. Pass `rank=`."
+        ) from error
+    if len(found) > 1:
+        raise ValueError(
+            f"null_space: the matrices in `A` have the ranks {found}, so their null spaces have "
+            f"no common shape. Split the batch, or pass `rank=`: rank={found[-1]} gives the "
+            "columns that all of them have."
+        )
+    return found[0] if found else min(A.shape[-2:])
+
+
+def _checked_rank(A: Tensor, rank: int, rtol: float | None) -> int:
+    if isinstance(rank, bool) or not isinstance(rank, Integral | torch.SymInt):
+        raise TypeError(f"null_space: `rank` must be an int; got {type(rank).__name__}.")
+    if not 0 <= rank <= min(A.shape[-2:]):
+        raise ValueError(
+            f"null_space: `rank` must lie between 0 and {min(A.shape[-2:])} for A "
+            f"{tuple(A.shape)}; got {rank}."
+        )
+    if rtol is not None:
+        raise ValueError("null_space: `rank` leaves nothing for `rtol` to decide; pass only one.")
+    return rank
+
+
+def null_space(A: Tensor, *, rank: int | None = None, rtol: float | None = None) -> Tensor:
+    """An orthonormal basis N of the null space: `A N = 0`. Differentiable at constant rank.
+
+    The basis jumps where a pivot changes, as any must somewhere; `N N^H` does not.
+
+    Args:
+        A: `(..., m, n)`.
+        rank: The rank of A, which fixes the shape of the result. vmap and `torch.compile` need it.
+            By default it is found from the data, and must be the same throughout the batch.
+        rtol: As for `lstsq`, if `rank` is not given.
+
+    Returns:
+        `(..., n, n - rank)`.
+    """
+    A, dtype = matrix("null_space", A)
+    rtol = check_rtol("null_space", rtol)
+    rank = _common_rank(A, rtol) if rank is None else _checked_rank(A, rank, rtol)
+    rows = A.mH
+    if rank < A.shape[-2]:
+        # Independent rows fix the basis. Projecting them lets every row have its say in the space.
+        chosen = order_columns(rows)[0][..., :rank].sort().values
+        rows = take_columns(rows, chosen)
+        most = A.new_full((*A.shape[:-2], 1, 1), rank)
+        rows = rows - factored(A, most=most).transposed().solve(rows)[1]
+    Q, _ = factor(rows, "complete")
+    return cast(Q[..., rank:] - poison(A.detach()), dtype)

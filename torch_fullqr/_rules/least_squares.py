@@ -1,0 +1,70 @@
+"""Derivatives of `X = A^+ B` and of the residual `B - A X` at constant rank.
+
+These are (4.12) and (4.2) of Golub and Pereyra (1973). They reach A through its solver alone, so
+they reuse the factorization, form no m x m matrix, and can be differentiated again.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Solver(NamedTuple):
+    """Differentiable maps of one matrix A."""
+
+    solve: Callable[[Tensor], tuple[Tensor, ...]]  # B -> A^+ B, (I - A A^+) B
+    solve_adjoint: Callable[[Tensor], tuple[Tensor, ...]]  # C -> A^+H C, (I - A^+ A) C
+    matmul: Callable[[Tensor, Tensor], Tensor]
+    # Across processes one side's inputs are summed, so an output fed back in is first divided.
+    column_share: Callable[[Tensor], Tensor] = lambda X: X
+    row_share: Callable[[Tensor], Tensor] = lambda X: X
+
+
+def solve_pushforward(
+    solver: Solver, X: Tensor, residual: Tensor, dA: Tensor | None, dB: Tensor | None
+) -> tuple[Tensor, ...]:
+    """`dX` and the tangent of the residual."""
+    if dA is None:
+        assert dB is not None
+        return solver.solve(dB)
+    W, _ = solver.solve_adjoint(solver.matmul(dA.mH, residual))
+    V, _ = solver.solve_adjoint(solver.column_share(X))
+    _, in_null_space = solver.solve_adjoint(solver.matmul(dA.mH, V))
+    E = solver.row_share(W) - solver.matmul(dA, X)
+    dX, outside = solver.solve(E if dB is None else E + dB)
+    return dX + in_null_space, outside - W
+
+
+def solve_pullback(
+    solver: Solver,
+    X: Tensor,
+    residual: Tensor,
+    G_X: Tensor | None,
+    G_residual: Tensor | None,
+    wants_A: bool,
+) -> tuple[Tensor | None, Tensor]:
+    """`G_A` and `G_B`. One cotangent may be absent."""
+    left, right = [], []  # G_A is the sum of their outer products
+    if G_X is None:
+        assert G_residual is not None
+        F, outside = solver.solve(-G_residual)
+        G_B = -outside
+    else:
+        G_B, in_null_space = solver.solve_adjoint(G_X)
+        if not wants_A and G_residual is None:
+            return None, G_B
+        H = solver.row_share(G_B)
+        F, outside = solver.solve(H if G_residual is None else H - G_residual)
+        if G_residual is not None:
+            G_B = G_B - outside
+        left.append(solver.solve_adjoint(solver.column_share(X))[0])
+        right.append(in_null_space)
+    if not wants_A:
+        return None, G_B
+    L, R = (
+        torch.cat([G_B.mT, residual.mT, *(V.mT for V in left)], -2),
+        torch.cat([-X, F, *right], -1),
+    )
+    return solver.matmul(R.conj(), L).mT, G_B  # transposed, to come out by rows

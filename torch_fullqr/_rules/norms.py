@@ -1,0 +1,44 @@
+"""Norms and scalings that are safe from overflow and underflow."""
+
+import torch
+from torch import Tensor
+
+
+def _parts(X: Tensor) -> Tensor:
+    """Real numbers along a new last axis: the real and imaginary parts, or the entry itself."""
+    return torch.view_as_real(X.resolve_conj()) if X.is_complex() else X.unsqueeze(-1)
+
+
+def over(X: Tensor, divisor: Tensor) -> Tensor:
+    """X over a real divisor. Complex division would overflow at a subnormal one."""
+    quotient = _parts(X) / divisor.unsqueeze(-1)
+    return torch.view_as_complex(quotient) if X.is_complex() else quotient.squeeze(-1)
+
+
+def column_scales(X: Tensor) -> Tensor:
+    """As a row: the largest real or imaginary part in each column, or 1 for a zero column."""
+    if X.shape[-2] == 0:
+        return X.real.new_ones((*X.shape[:-2], 1, X.shape[-1]))
+    largest = _parts(X).abs().amax((-3, -1)).unsqueeze(-2)
+    return torch.where(largest == 0, 1, largest)
+
+
+def column_norms(X: Tensor) -> Tensor:
+    """The norms as a row, safe from overflow and underflow."""
+    scales = column_scales(X)
+    return _parts(over(X, scales)).square().sum((-3, -1)).unsqueeze(-2).sqrt() * scales
+
+
+def poison(X: Tensor) -> Tensor:
+    """For each matrix, as a 1 x 1 one: NaN if it holds a NaN or an infinity, else zero."""
+    return (X * 0).sum((-2, -1), keepdim=True)
+
+
+def frobenius_norms(X: Tensor) -> Tensor:
+    """For each matrix, as a 1 x 1 one."""
+    return column_norms(column_norms(X).mT)
+
+
+def squared_norms(X: Tensor) -> Tensor:
+    """Of the columns, `(..., n)`. Smooth at zero, unlike the square of a norm."""
+    return (X * X.conj()).real.sum(-2)
