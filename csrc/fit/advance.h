@@ -58,7 +58,7 @@ class TrustRegion {
     if (iteration == 0) {
       const double size = length(
           k_, [&](Index l) { return subproblem_.free[l] ? double{s.scale[l]} * s.alpha[l] : 0; });
-      s.radius = static_cast<T>(max(size, least_radius * residual));
+      s.radius = static_cast<T>(max(first_radius * size, least_radius * residual));
     }
 
     const bool last = iteration >= rule_.max_iterations, stuck = !(s.radius > noise);
@@ -73,7 +73,7 @@ class TrustRegion {
   }
 
  private:
-  static constexpr double blur_margin = 16, least_radius = 0.1;
+  static constexpr double blur_margin = 16, first_radius = 0.25, least_radius = 0.01;
 
   static double column_norm(Matrix<T> L, Index l) {
     return length(l + 1, [=](Index i) { return L(i, l); });
