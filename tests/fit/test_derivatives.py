@@ -1,0 +1,113 @@
+"""A fit as a layer, against finite differences of whole fits."""
+
+import pytest
+import torch
+from fit.problems import DECAYS, START, X, close, decays, noisy_decays
+from torch.autograd import gradcheck, gradgradcheck
+
+import torch_fullqr as fq
+
+x = X[::4]
+DIFFERENCES = {"eps": 1e-5, "atol": 1e-5, "rtol": 1e-4, "fast_mode": True}
+
+
+def curves(*batch):
+    """Noisy enough that the Gauss-Newton matrix is not the Hessian."""
+    return noisy_decays(*batch, noise=0.02)[..., ::4].requires_grad_()
+
+
+def outputs(*arguments, **options):
+    result = fq.fit(*arguments, tol=0, **options)
+    assert result.success.all()
+    return result.alpha, result.coefficients, result.rss, result.residual, result.predict(X[:3])
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_data_and_weights(shared):
+    def f(x, y, weights):
+        return outputs(DECAYS, x, y, START, weights=weights, shared=shared)
+
+    inputs = x.clone().requires_grad_(), curves(2), (torch.rand(13) + 0.5).requires_grad_()
+    assert gradcheck(f, inputs, check_forward_ad=True, **DIFFERENCES)
+    assert gradgradcheck(f, inputs, **DIFFERENCES)
+
+
+def test_tensors_inside_the_model():
+    y = curves(2).detach()
+
+    def f(power, slope):
+        def offset(a, x):
+            return slope * x * a[0]
+
+        return outputs(lambda a, x: decays(a, (x + 0.1) ** power), x, y, START, offset=offset)
+
+    inputs = torch.tensor(1.05, requires_grad=True), torch.tensor(0.01, requires_grad=True)
+    assert gradcheck(f, inputs, **DIFFERENCES)
+    assert gradgradcheck(f, inputs, **DIFFERENCES)
+
+
+def test_active_bounds_and_fixed_parameters():
+    def f(y, upper, start):
+        bounded = outputs(DECAYS, x, y, START, bounds=(None, upper))
+        return bounded + outputs(DECAYS, x, y, start, fixed=[False, True])
+
+    upper, start = (
+        torch.tensor([0.4, 9], requires_grad=True),
+        torch.tensor(START, requires_grad=True),
+    )
+    assert gradcheck(f, (curves(), upper, start), **DIFFERENCES)
+
+
+def test_a_coefficient_held_at_zero():
+    def f(y):
+        return outputs(DECAYS, x, y - 2.5, [1.0], nonnegative=[False, True])
+
+    assert f(y := curves())[1][1] == 0
+    assert gradcheck(f, y, **DIFFERENCES)
+
+
+def test_complex_data():
+    y = torch.exp(-1.35j * x) + 0.1 * torch.randn(13, dtype=torch.complex128)
+
+    def f(y):
+        return outputs(lambda a, x: torch.exp(-1j * a * x[:, None]), x, y, [1.4])
+
+    assert gradcheck(f, y.requires_grad_(), **DIFFERENCES)
+
+
+def test_torch_func_agrees_with_autograd():
+    def f(y):
+        return fq.fit(decays, x, y, START).alpha
+
+    y = curves()
+    expected = torch.autograd.functional.jacobian(f, y)
+    close(torch.func.jacrev(f)(y), expected, 1e-6)
+    close(torch.func.jacfwd(f)(y), expected, 1e-6)
+
+
+def test_a_module_learns_in_spite_of_bad_and_padded_curves():
+    class Stretched(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.power = torch.nn.Parameter(torch.tensor(1.1))
+
+        def forward(self, a, x):
+            return decays(a, (x + 0.1) ** self.power)
+
+    basis, y = Stretched(), noisy_decays(3)
+    (expected,) = torch.autograd.grad(
+        fq.fit(basis, X[:40], y[1:, :40], START).alpha.sum(), basis.power
+    )
+    padded = torch.where(X[40] > X, X, torch.nan)
+    y[0, 0], y[:, 40:] = torch.inf, torch.nan
+    with pytest.warns(RuntimeWarning, match="1 of 3"):
+        result = fq.fit(basis, padded, y, START, nan_policy="omit")
+    result.alpha[result.success].sum().backward()
+    close(basis.power.grad, expected, 1e-6)
+
+
+def test_recording_does_not_change_the_values():
+    y = curves(3)
+    recorded, plain = fq.fit(DECAYS, x, y, START), fq.fit(DECAYS, x, y.detach(), START)
+    assert not plain.alpha.requires_grad and not recorded.alpha_stderr.requires_grad
+    assert recorded.alpha.equal(plain.alpha) and recorded.coefficients.equal(plain.coefficients)

@@ -1,0 +1,106 @@
+import io
+
+import pytest
+import scipy.stats
+import torch
+from fit.problems import DECAYS, START, X, close, decays, noisy_decays, same_fit
+
+import torch_fullqr as fq
+from torch_fullqr._fit.student import two_sided_quantile
+
+
+@pytest.mark.parametrize("level", [0.01, 0.68, 0.95, 0.9999])
+def test_student_quantiles(level):
+    dof = torch.tensor([1, 2, 3, 7, 45, 1000, 10**4])
+    close(two_sided_quantile(level, dof), scipy.stats.t.isf((1 - level) / 2, dof.numpy()))
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_confidence_band_follows_from_the_covariance(shared):
+    result, x = fq.fit(DECAYS, X, noisy_decays(2), START, shared=shared), torch.linspace(-1, 7, 9)
+    index = () if shared else 1
+    unknowns = torch.cat([result.coefficients[index].flatten(), result.alpha[index]])
+    G = torch.func.jacrev(lambda p: decays(p[-2:], x) @ p[-5:-2])(unknowns)
+    t = scipy.stats.t.ppf(0.95, result.dof[index].item())
+    half = t * (G @ result.covariance[index] @ G.T).diag().sqrt()
+    lower, upper = result.confidence_band(x, 0.9)
+    close(upper[1] - result.predict(x)[1], half)
+    close(result.predict(x)[1] - lower[1], half)
+
+
+def test_standard_errors_match_the_scatter():
+    y = decays([0.6, 3.0], X).sum(-1) + 0.002 * torch.randn(4000, 50)
+    result = fq.fit(DECAYS, X, y, START)
+    close(result.alpha_stderr.square().mean(0).sqrt(), result.alpha.std(0), 0.04)
+
+
+def test_summary(capsys):
+    result = fq.fit(DECAYS, X, noisy_decays(2, 3), START)
+    text = result.summary((1, 2))
+    assert capsys.readouterr().out == text + "\n"
+    row = next(line for line in text.splitlines() if line.startswith("alpha[1] rate")).split()
+    close(result.alpha[1, 2, 1], float(row[-2]))
+    close(result.alpha_stderr[1, 2, 1], float(row[-1]), 0.01)
+    assert "45 degrees of freedom" in text and "6 CONVERGED" in result.summary()
+    assert "3 curves" in fq.fit(decays, X, noisy_decays(3), START, shared=True).summary()
+    assert repr(result) == "FitResult(6 of 6 fits converged)"
+    with pytest.raises(ValueError, match=r"`index` must pick one entry of the shape \(2, 3\)"):
+        result.summary(1)
+
+
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+def test_plot_draws_the_chosen_curve(factor):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    y, x = factor * noisy_decays(2, 3), X * (1 + 0.01 * torch.rand(2, 3, 1))
+    result = fq.fit(DECAYS, x, y, START, shared=True, per_curve_x=True)
+    figure = result.plot((1, 2))
+    (data, fit, *_), residual = figure.axes[0].lines, figure.axes[1].lines[0]
+    close(x[1, 2], data.get_xdata())
+    close(y[1, 2].real, data.get_ydata())
+    close(result.predict(x)[1, 2].real, fit.get_ydata())
+    close(result.residual[1, 2].real, residual.get_ydata())
+    band = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    close(result.confidence_band(x)[1][1, 2].real.max(), band.max())
+    pyplot.close(figure)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_save_and_load(shared):
+    result, file = fq.fit(decays, X, noisy_decays(2, 3), START, shared=shared), io.BytesIO()
+    torch.save(result.state_dict(), file)
+    file.seek(0)
+    state = torch.load(file, weights_only=True)
+    same_fit(fq.FitResult.from_state_dict(state), result, rtol=0)
+    loaded = fq.FitResult.from_state_dict(state, decays)
+    close(loaded.confidence_band(X)[0], result.confidence_band(X)[0], 0)
+    with pytest.raises(ValueError, match="pass `basis`"):
+        fq.FitResult.from_state_dict(state).predict(X)
+    with pytest.raises(ValueError, match="got format 2"):
+        fq.FitResult.from_state_dict(state | {"format": 2})
+
+
+def test_format_1_stays_readable():
+    """Never edit this state: users have files like it."""
+    values = {
+        "alpha": [0.5],
+        "coefficients": [2.0],
+        "residual": [0.0, 0.5, -0.25],
+        "rss": 0.3125,
+        "status": 1,
+        "iterations": 4,
+        "x": [0.0, 1.0, 2.0],
+        "y": [[[2.0, 1.7, 0.5]]],
+        "alpha_factor": [[[0.25]]],
+        "own_factor": [[[[0.3]]]],
+        "coupling_factor": [[[[0.4]]]],
+        "open_alpha": [[False]],
+        "open_coefficients": [[[False]]],
+        "dof": [1],
+    }
+    state = {"format": 1, "per_curve_x": False} | {k: torch.tensor(v) for k, v in values.items()}
+    result = fq.FitResult.from_state_dict(state, fq.bases.exponentials())
+    assert result.status == fq.FitStatus.MAX_ITER and result.dof == 1
+    close(result.covariance, [[0.25, 0.1], [0.1, 0.0625]])
+    close(result.predict([2.0]), [2 / torch.e])
+    assert result.state_dict().keys() >= state.keys()

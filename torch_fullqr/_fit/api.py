@@ -1,0 +1,105 @@
+"""The public `fit`."""
+
+import warnings
+from typing import Any
+
+import torch
+
+from .._arguments import check_flags
+from .._torch_private import no_autocast
+from . import implicit
+from .automatic import Function
+from .inputs import read_problem
+from .options import read_options
+from .result import FitResult, assemble
+from .solve import diagnose, solve
+from .status import FitStatus, explain, tally
+from .system import constants
+
+
+def fit(
+    basis: Function,
+    x: Any,
+    y: Any,
+    alpha0: Any,
+    *,
+    offset: Function | None = None,
+    weights: Any = None,
+    shared: bool = False,
+    bounds: Any = None,
+    fixed: Any = None,
+    nonnegative: Any = False,
+    jacobian: str = "golub-pereyra",
+    method: str = "lm",
+    nan_policy: str = "propagate",
+    max_iter: int = 200,
+    tol: float | None = None,
+    progress: bool | None = None,
+    per_curve_x: bool = False,
+) -> FitResult:
+    """Fit `basis(alpha, x) @ coefficients + offset(alpha, x)` to each curve of y.
+
+    The coefficients are eliminated by variable projection, so only alpha needs a start. Each fit
+    has its own status, and those that fail give one warning. The result can be differentiated
+    twice by y, x, the weights, and any tensor that the model uses.
+
+    Args:
+        basis: One from `bases`, or a torch function of one curve's `(alpha, x)` that returns
+            `(m, n)`. If it or y is complex, so are the coefficients; alpha is always real.
+        x: What the model receives, usually `(m,)` or `(m, predictors)`.
+        y: The curves `(..., m)`, or `(..., s, m)` if `shared`. Here and elsewhere, arrays and
+            lists serve as well as tensors.
+        alpha0: The start `(..., k)`. It is moved inside the bounds.
+        offset: A term `(m,)` that has no coefficient.
+        weights: `1 / sigma`, broadcast to y. A point of weight 0 is left out, whatever it holds.
+        shared: Whether the s curves have one alpha. Each keeps its own coefficients.
+        bounds: `(lower, upper)` for alpha, each None or broadcast to `(..., k)`.
+        fixed: A mask, broadcast to `(..., k)`, of the parameters that stay at `alpha0`.
+        nonnegative: True, or a mask `(n,)` of the coefficients that must not be negative.
+        jacobian: "golub-pereyra", "kaufman" or "householder".
+        method: "lm" for Levenberg-Marquardt, or "gauss-newton".
+        nan_policy: A NaN in the data fails its own fit ("propagate"), is left out ("omit"), or
+            raises ("raise").
+        max_iter: The most steps that a fit may try.
+        tol: A fit has converged when a step could remove no more than this part of the residual.
+            The default is 1.5e-9 in float64 and 3.5e-5 in float32.
+        progress: Whether to show a bar. By default a long batch shows one on a terminal.
+        per_curve_x: Whether x starts with the dimensions `y.shape[:-1]`, for an x per curve.
+
+    Raises:
+        ValueError: If shapes disagree, or the model is not finite at the start of any fit.
+    """
+    if torch.compiler.is_compiling():  # the iteration depends on the data, so it runs eagerly
+        return torch.compiler.disable(fit)(**locals())
+    if progress is not None:
+        check_flags("fit", progress=progress)
+    given = {"x": x, "y": y, "alpha0": alpha0, "weights": weights}
+    given |= {"bounds": bounds, "fixed": fixed, "nonnegative": nonnegative}
+    with no_autocast():
+        problem, batch, dtype = read_problem(basis, offset, given, shared, per_curve_x, nan_policy)
+        options = read_options(jacobian, method, tol, max_iter, problem.start.dtype)
+        with constants():
+            solution = solve(problem, options, progress)
+            failures = bool(solution.status.any())
+            if failures:
+                diagnose(problem, solution)
+        if failures:
+            _report(tally(solution.status), problem.start)
+        if implicit.wanted(problem):
+            solution = implicit.attach(problem, solution)
+        return assemble(problem, solution, batch, shared, dtype)
+
+
+def _report(counts: dict[FitStatus, int], start: torch.Tensor) -> None:
+    if counts.keys() == {FitStatus.BAD_START}:
+        raise ValueError(
+            "fit: `basis`, `offset` and their derivatives must be finite at `alpha0`; got a NaN or "
+            f"an infinity at {start[0].tolist()}. Change the start, or rescale x."
+        )
+    counts.pop(FitStatus.CONVERGED, None)
+    warnings.warn(
+        f"fit: {sum(counts.values())} of {len(start)} fits did not converge; `status` says which.\n"
+        + explain(counts),
+        RuntimeWarning,
+        stacklevel=3,
+    )

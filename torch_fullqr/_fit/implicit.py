@@ -1,0 +1,111 @@
+"""Derivatives of a fit, by the implicit function theorem.
+
+At the solution the gradient g(alpha, data) of the projected sum of squares is zero. With H the full
+Hessian there, held constant, a step `alpha - H^-1 g` leaves the value of alpha as it is and makes
+one more order of its derivatives right. Two steps give the first and second derivatives, in any
+mode, through ordinary differentiable operations.
+"""
+
+import torch
+from torch import Tensor
+
+from .._least_squares import lstsq
+from .._torch_private import forward_mode_active, transform_active
+from .problem import Curves, Problem
+from .projection import Projection
+from .solve import Solution
+from .status import FitStatus
+from .system import System
+
+_ORDERS = 2
+
+
+def wanted(problem: Problem) -> bool:
+    """Whether anything that the fit depends on is being differentiated."""
+    if forward_mode_active() or transform_active():
+        return True
+    tensors = problem.x, problem.y, problem.weights, problem.lower, problem.upper
+    needed = problem.model.requires_grad or any(t is not None and t.requires_grad for t in tensors)
+    return needed and torch.is_grad_enabled()
+
+
+def attach(problem: Problem, solution: Solution) -> Solution:
+    """The same values, with their derivatives.
+
+    A fit that did not converge keeps its alpha constant, and one that did not start is left out.
+    """
+    solution = Solution(*(field.detach() for field in solution))
+    fits = (solution.status < FitStatus.BAD_START).nonzero()[:, 0]
+    if len(fits) == 0:
+        return solution
+    alpha, lower, upper = solution.alpha[fits], problem.lower[fits], problem.upper[fits]
+    converged = (solution.status[fits] == FitStatus.CONVERGED).unsqueeze(-1)
+    free = converged & (alpha > lower) & (alpha < upper)
+    objective = _Objective(problem, _without_nan(problem, problem.take(fits)), alpha)
+
+    alpha = torch.where(alpha <= lower, lower, torch.where(alpha >= upper, upper, alpha))
+    if free.any():
+        inverse = _inverse_hessian(objective, alpha.detach(), free)
+        for _ in range(_ORDERS):
+            g = torch.where(free, objective.gradient(alpha), 0)
+            alpha = alpha - (inverse * _change(g).unsqueeze(-2)).sum(-1)
+    c = objective.coefficients(alpha)
+    residual = objective.system(alpha).residual(c)
+    return solution._replace(
+        alpha=solution.alpha.index_add(0, fits, _change(alpha)),
+        coefficients=solution.coefficients.index_add(0, fits, _change(c)),
+        residual=solution.residual.index_add(0, fits, _change(residual)),
+    )
+
+
+def _change(value: Tensor) -> Tensor:
+    """Zero, with the derivatives of `value`."""
+    return value - value.detach()
+
+
+def _without_nan(problem: Problem, curves: Curves) -> Curves:
+    """A NaN in x is at a point without weight, but would still spoil a backward pass."""
+    x = curves.x
+    if not (missing := x.isnan()).any():
+        return curves
+    axis = 2 if problem.model.per_curve_x else 0
+    stand_in = x.detach().take_along_dim(missing.byte().argmin(axis, keepdim=True), axis)
+    return curves._replace(x=torch.where(missing, stand_in.nan_to_num(1), x))
+
+
+class _Objective:
+    """Half the projected sum of squares, on the columns of the basis in use at the solution."""
+
+    def __init__(self, problem: Problem, curves: Curves, alpha: Tensor) -> None:
+        self._problem, self._curves = problem, curves
+        with torch.no_grad():
+            system = problem.complete(self.system(alpha)).weighted()
+            self._live = Projection(system.Phi.detach()).independent()
+
+    def system(self, alpha: Tensor) -> System:
+        return self._problem.system(alpha, self._curves, "none")
+
+    def coefficients(self, alpha: Tensor) -> Tensor:
+        system = self.system(alpha).weighted()
+        A, b = system.Phi * self._live.unsqueeze(-2), system.y.unsqueeze(-1)
+        ranks = self._problem.split_rows
+        return (ranks.lstsq(A, b) if ranks else lstsq(A, b).solution).squeeze(-1)
+
+    def gradient(self, alpha: Tensor) -> Tensor:
+        """The coefficients are optimal, so their own change does not enter."""
+        c = self.coefficients(alpha)
+        residual, pullback = torch.func.vjp(lambda a: self.system(a).residual(c), alpha)[:2]
+        return self._problem.total(pullback(residual)[0])
+
+
+def _inverse_hessian(objective: _Objective, alpha: Tensor, free: Tensor) -> Tensor:
+    """On the free parameters, and zero elsewhere or if it is singular."""
+    identity = torch.eye(alpha.shape[-1], dtype=alpha.dtype, device=alpha.device)
+    with torch.no_grad():
+        pullback = torch.func.vjp(objective.gradient, alpha)[1]
+        H = torch.stack([pullback(row * free)[0].detach() for row in identity], -2)
+    both = free.unsqueeze(-1) & free.unsqueeze(-2)
+    H = torch.where(both, H, identity)
+    unit = H.diagonal(0, -2, -1).abs().rsqrt().unsqueeze(-1)
+    inverse = unit * torch.linalg.inv_ex(unit * H * unit.mT).inverse * unit.mT
+    return torch.where(both & inverse.isfinite().all((-2, -1), keepdim=True), inverse, 0)

@@ -1,0 +1,96 @@
+"""A validated fitting problem, and the pieces in which it is worked on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._arguments import cast
+from .model import Derivatives, Model, split_parts
+from .nonnegative import passive_set
+from .system import PIECE_ENTRIES, System
+
+if TYPE_CHECKING:
+    from .ranks import Ranks
+
+Fits = slice | Tensor
+
+
+class Curves(NamedTuple):
+    """Real data in the working precision, with weight 0 at omitted points."""
+
+    x: Tensor  # common, or (B, s, ...)
+    y: Tensor  # (B, s, m)
+    weights: Tensor | None  # (B, s, m)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """F fits of s curves. y and the weights are as they came, and are converted piece by piece."""
+
+    model: Model
+    x: Tensor  # common, or (F, s, ...)
+    y: Tensor  # (F, s, points)
+    weights: Tensor | None  # (F, s, points)
+    omit_nan: bool
+    start: Tensor  # (F, k), within the bounds
+    lower: Tensor  # (F, k); equal to `upper` where a parameter is fixed
+    upper: Tensor
+    nonnegative: Tensor | None  # (n,)
+    split_rows: "Ranks | None" = None
+    split_curves: "Ranks | None" = None
+
+    def pieces(self, fits: int) -> Iterator[tuple[slice, list[slice]]]:
+        """Ranges of fits, each with ranges of curves, that keep the memory in use bounded."""
+        s, k = self.y.shape[1], self.start.shape[1]
+        m = self.split_rows.most_rows if self.split_rows else self.model.m
+        # Automatic derivatives are taken a few parameters at a time.
+        entries = max(m, k + 1) * ((self.model.n + 1) * (min(k, 4) + 1) + k)
+        curves = max(PIECE_ENTRIES // entries, 1)
+        along_curves = [slice(i, i + curves) for i in range(0, max(s, 1), curves)]
+        step = max(curves // max(s, 1), 1)
+        for first in range(0, fits, step):
+            yield slice(first, first + step), along_curves
+
+    def take(self, fits: Fits, curves: slice = slice(None)) -> Curves:
+        """Some of the data."""
+        dtype = self.start.dtype
+        x = self.x[fits, curves] if self.model.per_curve_x else self.x
+        y = self.y[fits, curves]
+        weights = None if self.weights is None else cast(self.weights[fits, curves], dtype)
+        if self.omit_nan:
+            weights = torch.ones_like(y, dtype=dtype) if weights is None else weights
+            weights = torch.where(y.isnan() | weights.isnan() | self.missing(x), 0, weights)
+        if self.model.is_complex:
+            y, weights = split_parts(y), None if weights is None else weights.tile(2)
+        return Curves(x, cast(y, dtype).resolve_neg(), weights)
+
+    def missing(self, x: Tensor) -> Tensor:
+        """The points at which x has a NaN, if its first axis is that of the points."""
+        axis = 2 if self.model.per_curve_x else 0
+        if x.ndim <= axis or x.shape[axis] != self.model.points:
+            return torch.zeros((), dtype=torch.bool, device=x.device)
+        return x.isnan().unsqueeze(-1).flatten(axis + 1).any(-1)
+
+    def system(self, alpha: Tensor, curves: Curves, derivatives: Derivatives) -> System:
+        """The linear problem on the points that this process holds."""
+        Phi, D, incidence, offset = self.model.evaluate(alpha, curves.x, derivatives)
+        y = curves.y if offset is None else curves.y - offset
+        return System(Phi, D, incidence, y, curves.weights)
+
+    def complete(self, system: System) -> System:
+        """The same on the points of all processes, with zeros for columns held at coefficient 0."""
+        if self.split_rows:
+            system = self.split_rows.join(system.weighted(), self.start.shape[1])
+        if self.nonnegative is not None:
+            system = system.weighted()
+            kept = passive_set(system, self.nonnegative)
+            system = system._replace(Phi=system.Phi * kept.unsqueeze(-2))
+        return system
+
+    def total(self, value: Tensor) -> Tensor:
+        """The sum over the processes of a value that each has for each fit."""
+        ranks = self.split_rows or self.split_curves
+        return ranks.sum(value) if ranks else value
