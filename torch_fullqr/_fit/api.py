@@ -1,20 +1,11 @@
 """The public `fit`."""
 
 import warnings
-<<<<<<< Updated upstream
 from typing import Any
 
 import torch
 
 from .._arguments import check_flags
-=======
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
-
-import torch
-
-from .._arguments import check_choice, check_flags
->>>>>>> Stashed changes
 from .._torch_private import no_autocast
 from . import implicit
 from .automatic import Function
@@ -25,12 +16,6 @@ from .solve import diagnose, solve
 from .status import FitStatus, explain, tally
 from .system import constants
 
-<<<<<<< Updated upstream
-=======
-if TYPE_CHECKING:
-    from torch.distributed import ProcessGroup
-
->>>>>>> Stashed changes
 
 def fit(
     basis: Function,
@@ -51,11 +36,6 @@ def fit(
     tol: float | None = None,
     progress: bool | None = None,
     per_curve_x: bool = False,
-<<<<<<< Updated upstream
-=======
-    group: "ProcessGroup | None" = None,
-    split: str = "rows",
->>>>>>> Stashed changes
 ) -> FitResult:
     """Fit `basis(alpha, x) @ coefficients + offset(alpha, x)` to each curve of y.
 
@@ -85,12 +65,6 @@ def fit(
             The default is 1.5e-9 in float64 and 3.5e-5 in float32.
         progress: Whether to show a bar. By default a long batch shows one on a terminal.
         per_curve_x: Whether x starts with the dimensions `y.shape[:-1]`, for an x per curve.
-<<<<<<< Updated upstream
-=======
-        group: A process group over whose ranks the data are split.
-        split: What each rank of `group` holds a part of: the "rows", which are the points of
-            every curve, or the "curves" of a shared fit.
->>>>>>> Stashed changes
 
     Raises:
         ValueError: If shapes disagree, or the model is not finite at the start of any fit.
@@ -99,22 +73,11 @@ def fit(
         return torch.compiler.disable(fit)(**locals())
     if progress is not None:
         check_flags("fit", progress=progress)
-<<<<<<< Updated upstream
-=======
-    check_choice("fit", "split", split, ("rows", "curves"))
->>>>>>> Stashed changes
     given = {"x": x, "y": y, "alpha0": alpha0, "weights": weights}
     given |= {"bounds": bounds, "fixed": fixed, "nonnegative": nonnegative}
     with no_autocast():
         problem, batch, dtype = read_problem(basis, offset, given, shared, per_curve_x, nan_policy)
         options = read_options(jacobian, method, tol, max_iter, problem.start.dtype)
-<<<<<<< Updated upstream
-=======
-        if group is not None:
-            from .ranks import connect
-
-            problem = replace(problem, **connect(group, split, shared, problem, options))
->>>>>>> Stashed changes
         with constants():
             solution = solve(problem, options, progress)
             failures = bool(solution.status.any())
