@@ -13,10 +13,12 @@ from ._least_squares import lstsq, pinv, project
 from ._orthogonal import orthogonal
 from ._pivoted import null_space, pivoted_qr
 from ._reflectors import apply_wy, compact_wy, geqrf, householder_product, ormqr
+from ._varpro import VarPro
 
 __all__ = [
     "FitResult",
     "FitStatus",
+    "VarPro",
     "apply_wy",
     "backend_info",
     "bases",

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ._arguments import batch_shape, broadcast, describe, expand, promote, right_hand_side
 from ._autograd.failures import refuse
+from ._factored import times
 from ._generalized import check_same_rows
 from ._least_squares import shaped
-from ._pair import Pair, power_of_two, times
+from ._pair import Pair, power_of_two
 from ._rules.norms import column_norms, over, squared_norms
 from ._tolerances import consistency_tolerance
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ._arguments import batch_shape, expand
+from ._autograd.products import matmul
 from ._autograd.solvers import Decompose, Solve
 
 
@@ -49,6 +50,12 @@ def factored(A: Tensor, rtol: float | None = None, most: Tensor | None = None) -
     """Factor a validated matrix, to a rank of at most `most`."""
     Q, T, Z, rank = Decompose.call(A, most, rtol, 0)
     return Factored(A, Q, T, Z, rank, False)
+
+
+def times(A: Tensor, X: Tensor) -> Tensor:
+    """`A @ X`, for batch shapes that broadcast."""
+    batch = batch_shape("times", A=A, X=X)
+    return matmul(expand(A, batch), expand(X, batch))
 
 
 def as_integers(column: Tensor) -> Tensor:

@@ -1,14 +1,18 @@
 """Minimum-norm least squares, the pseudo-inverse and orthogonal projection."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._arguments import batch_shape, cast, check_flags, check_rtol, matrix, promote, right_hand_side
-from ._factored import Factored, as_integers, factored
+from ._arguments import cast, check_flags, check_rtol, matrix
+from ._factored import as_integers, factored
+from ._rows import Rows, System, locate, system
 from ._rules.norms import squared_norms
 from ._rules.triangular import identity
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
 class LstsqResult(NamedTuple):
@@ -17,15 +21,14 @@ class LstsqResult(NamedTuple):
     rank: Tensor
 
 
-def _system(
-    caller: str, A: Tensor, B: Tensor, rtol: float | None
-) -> tuple[Factored, Tensor, bool, torch.dtype]:
-    """A factored, B as a matrix, whether B was a vector, and the dtype of the results."""
+def _solve(
+    caller: str, A: Tensor, B: Tensor, rtol: float | None, group: "ProcessGroup | None"
+) -> tuple[Tensor, Tensor, Tensor, System, Rows]:
+    """The solution, the residual and the rank, and what they came from."""
     rtol = check_rtol(caller, rtol)
-    (A, B), dtype = promote(caller, ("B",), A=A, B=B)
-    B, vector = right_hand_side(caller, A=A, B=B)
-    batch_shape(caller, A=A, B=B)
-    return factored(A, rtol), B, vector, dtype
+    found, rows = locate(caller, group, A, lambda: system(caller, A=A, B=B), ("rtol", rtol))
+    factors = rows.factored(found.A, rtol)
+    return *factors.solve(found.B), factors.rank, found, rows
 
 
 def shaped(X: Tensor, vector: bool, dtype: torch.dtype) -> Tensor:
@@ -33,7 +36,9 @@ def shaped(X: Tensor, vector: bool, dtype: torch.dtype) -> Tensor:
     return cast(X.squeeze(-1) if vector else X, dtype if X.is_complex() else dtype.to_real())
 
 
-def lstsq(A: Tensor, B: Tensor, *, rtol: float | None = None) -> LstsqResult:
+def lstsq(
+    A: Tensor, B: Tensor, *, rtol: float | None = None, group: "ProcessGroup | None" = None
+) -> LstsqResult:
     """The X of least norm that minimizes `|A X - B|`, for any shape and rank.
 
     Derivatives are those at constant rank. Batch shapes broadcast, and each A is factored once.
@@ -43,20 +48,27 @@ def lstsq(A: Tensor, B: Tensor, *, rtol: float | None = None) -> LstsqResult:
         B: `(..., m, s)`, or vectors: `(m,)`, or `(..., m)` with the batch shape of A.
         rtol: Pivots up to `rtol` times the largest count as zero. By default a column is dependent
             when what is left of it is rounding noise against its own norm, whatever its scale.
+        group: A process group over which the rows of A and B are split. Every rank gets the results
+            of the whole problem.
 
     Returns:
         The named tuple `(solution, residuals, rank)`: `(..., n, s)`, the squared norms of the
         residuals `(..., s)`, and int64 `(...)`. For vectors there is no axis s.
     """
-    system, B, vector, dtype = _system("lstsq", A, B, rtol)
-    X, residual = system.solve(B)
-    rank = as_integers(system.rank).squeeze(-1).expand(X.shape[:-2]).contiguous()
-    return LstsqResult(
-        shaped(X, vector, dtype), shaped(squared_norms(residual), vector, dtype), rank
-    )
+    X, residual, rank, (_, _, vector, dtype), rows = _solve("lstsq", A, B, rtol, group)
+    residuals = rows.total(squared_norms(residual))
+    rank = as_integers(rank).squeeze(-1).expand(X.shape[:-2]).contiguous()
+    return LstsqResult(shaped(X, vector, dtype), shaped(residuals, vector, dtype), rank)
 
 
-def project(A: Tensor, B: Tensor, *, complement: bool = False, rtol: float | None = None) -> Tensor:
+def project(
+    A: Tensor,
+    B: Tensor,
+    *,
+    complement: bool = False,
+    rtol: float | None = None,
+    group: "ProcessGroup | None" = None,
+) -> Tensor:
     """The orthogonal projection `A A^+ B` of B onto the range of A, with no m x m matrix.
 
     Args:
@@ -64,13 +76,13 @@ def project(A: Tensor, B: Tensor, *, complement: bool = False, rtol: float | Non
         B: As for `lstsq`.
         complement: Project onto the orthogonal complement of the range instead.
         rtol: As for `lstsq`.
+        group: As for `lstsq`. Each rank gets its own rows of the projection.
 
     Returns:
         The shape of B, with the batch shapes broadcast.
     """
     check_flags("project", complement=complement)
-    system, B, vector, dtype = _system("project", A, B, rtol)
-    _, residual = system.solve(B)
+    _, residual, _, (_, B, vector, dtype), _ = _solve("project", A, B, rtol, group)
     return shaped(residual if complement else B - residual, vector, dtype)
 
 
@@ -85,8 +97,8 @@ def pinv(A: Tensor, *, rtol: float | None = None) -> Tensor:
         `(..., n, m)`.
     """
     A, dtype = matrix("pinv", A)
-    system = factored(A, check_rtol("pinv", rtol))
+    factors = factored(A, check_rtol("pinv", rtol))
     m, n = A.shape[-2:]
     if m <= n:
-        return cast(system.solve(identity(A, m, m))[0], dtype)
-    return cast(system.transposed().solve(identity(A, n, n))[0].mH.resolve_conj(), dtype)
+        return cast(factors.solve(identity(A, m, m))[0], dtype)
+    return cast(factors.transposed().solve(identity(A, n, n))[0].mH.resolve_conj(), dtype)

@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._arguments import batch_shape, expand
-from ._autograd.products import matmul
 from ._autograd.solvers import OrderColumns
-from ._factored import factored
+from ._factored import factored, times
 from ._rules.norms import column_norms, frobenius_norms, over, poison
 
 
@@ -14,12 +12,6 @@ def power_of_two(size: Tensor) -> Tensor:
     """A divisor near `size` that adds no rounding: 1 where the size is 0 or not finite."""
     usable = (size > 0) & size.isfinite()
     return (torch.where(usable, size, 1).log2() - 0.5).floor().exp2()
-
-
-def times(A: Tensor, X: Tensor) -> Tensor:
-    """`A @ X`, for batch shapes that broadcast."""
-    batch = batch_shape("times", A=A, X=X)
-    return matmul(expand(A, batch), expand(X, batch))
 
 
 class Pair:
