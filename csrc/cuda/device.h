@@ -1,0 +1,46 @@
+// What the Python module asks of a device. cuda/runtime.cu and cuda/instantiate.cu implement it for
+// a GPU, and tests/cuda/emulator.cpp for the host. A failure throws std::runtime_error.
+#pragma once
+
+#include "kernels/number.h"
+
+namespace fullqr::cuda {
+
+// The element types, under the names of their dtypes.
+using float32 = float;
+using float64 = double;
+using complex64 = Complex<float>;
+using complex128 = Complex<double>;
+
+constexpr int warp_threads = 32, max_threads = 256;
+// What a block gets on any device without asking for more.
+constexpr Index default_shared_bytes = 48 << 10;
+
+struct Limits {
+  int multiprocessors;
+  int shared_bytes;  // the most that a block may ask for
+};
+
+// The geometry of a launch.
+struct Plan {
+  bool block_per_problem;  // or else a thread
+  int blocks, threads;
+  Index workspace;      // elements for each problem under way
+  Index shared_bytes;   // for each block
+  Index scratch_bytes;  // for the grid, if the workspace does not fit in shared memory
+};
+
+struct Launch {
+  Call call;
+  Plan plan;
+  void* scratch;
+};
+
+// Makes `device` current for this thread.
+Limits use_device(int device);
+
+// Enqueues the kernel on `stream`, a cudaStream_t of the current device.
+template <class E>
+void enqueue(const Launch& launch, const Limits& limits, void* stream);
+
+}  // namespace fullqr::cuda

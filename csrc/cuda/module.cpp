@@ -1,0 +1,48 @@
+// The Python module of the CUDA back end. Importing it does not touch the driver.
+
+#include <array>
+
+#include "binding.h"
+#include "cuda/plan.h"
+
+namespace fullqr::cuda {
+namespace {
+
+struct ForDtype {
+  Plan (*plan)(const Call&, const Limits&);
+  void (*enqueue)(const Launch&, const Limits&, void*);
+};
+
+template <class... E>
+constexpr std::array<ForDtype, sizeof...(E)> for_dtypes{{{make_plan<E>, enqueue<E>}...}};
+
+// `allocate(bytes)` returns the address of device memory that is safe to use on `stream`.
+Plan run(int kernel, Index batch, const std::vector<Index>& operands,
+         const std::vector<double>& options, std::size_t dtype, int device, std::uintptr_t stream,
+         const py::function& allocate) {
+  // In the order of cpu::Dtype.
+  const ForDtype& typed = for_dtypes<float32, float64, complex64, complex128>.at(dtype);
+  const Call call = make_call(kernel, batch, operands, options);
+  const Limits limits = use_device(device);
+  const Plan plan = typed.plan(call, limits);
+  const auto scratch = plan.scratch_bytes ? allocate(plan.scratch_bytes).cast<std::uintptr_t>() : 0;
+  py::gil_scoped_release release;
+  typed.enqueue({call, plan, reinterpret_cast<void*>(scratch)}, limits,
+                reinterpret_cast<void*>(stream));
+  return plan;
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_cuda, module) {
+  module.attr("kernels") = kernel_names;
+  py::class_<Plan>(module, "Plan", py::module_local())
+      .def_readonly("block_per_problem", &Plan::block_per_problem)
+      .def_readonly("blocks", &Plan::blocks)
+      .def_readonly("threads", &Plan::threads)
+      .def_readonly("shared_bytes", &Plan::shared_bytes)
+      .def_readonly("scratch_bytes", &Plan::scratch_bytes);
+  module.def("run", run);
+}
+
+}  // namespace fullqr::cuda

@@ -1,0 +1,106 @@
+// The Team (kernels/kernels.h) of a GPU. Every thread of the group runs the whole kernel, holds
+// the same scalars, and does its share of each primitive.
+#pragma once
+
+#include "cuda/primitives.h"
+
+namespace fullqr::cuda {
+
+// The problems first, first + step, ... that come before `end`.
+struct Problems {
+  Index first, step, end;
+};
+
+template <class E, class Group>
+class Team {
+ public:
+  using Element = E;
+  using Real = RealOf<E>;
+
+  // `parts` has an element for each thread. A team without `workspace` only counts what it needs.
+  FULLQR_FN Team(Group group, Problems problems, E* parts, E* workspace)
+      : group_(group),
+        problem_(problems.first - problems.step),
+        step_(problems.step),
+        end_(problems.end),
+        parts_(parts),
+        workspace_(workspace) {}
+
+  FULLQR_FN bool next() { return (problem_ += step_) < end_; }
+  // The matrix is in fast memory, where gathering reflectors would save no traffic.
+  FULLQR_FN Index panel(Index, Index n) const { return n; }
+
+  FULLQR_FN Matrix<E> matrix(Index m, Index n) { return allocate<E>(m, n); }
+  FULLQR_FN Matrix<Real> reals(Index m, Index n) { return allocate<Real>(m, n); }
+  FULLQR_FN Index elements_used() const { return used_; }
+
+  FULLQR_FN Port<E> input(const Operand& a) const { return {a, {}}; }
+  FULLQR_FN View<E> read(const Port<E>& port) const {
+    return port ? port.in_place(problem_) : View<E>{};
+  }
+
+  FULLQR_FN Port<E> output(const Operand& a) {
+    return a.row_stride == 1 ? input(a) : staged_output(a);
+  }
+  FULLQR_FN Port<E> staged_output(const Operand& a) { return {a, matrix(a.rows, a.cols)}; }
+  FULLQR_FN Matrix<E> target(const Port<E>& port) const {
+    const Operand& a = port.operand;
+    if (port.buffer.data) return port.buffer;
+    return {port.start(problem_), a.rows, a.cols, a.col_stride};
+  }
+
+  // Each output matrix is dense, by rows or by columns.
+  FULLQR_FN void flush(const Port<E>& port) const {
+    const Operand& a = port.operand;
+    const Matrix<E> B = port.buffer;
+    if (!B.data) return;
+    E* out = port.start(problem_);
+    if (a.row_stride == 1) return copy({out, a.rows, a.cols, a.col_stride}, B.view());
+    copy({out, a.cols, a.rows, a.row_stride}, View<E>{B.data, B.cols, B.rows, B.stride, 1});
+  }
+
+  template <class F>
+  FULLQR_FN void each(Index m, Index n, F f) const {
+    cuda::each(group_, m, n, f);
+  }
+
+  template <bool Conj>
+  FULLQR_FN void copy(Matrix<E> C, View<E, Conj> A) const {
+    cuda::copy(group_, C, A);
+  }
+
+  template <class A, class B>
+  FULLQR_FN void multiply(Matrix<E> C, Update update, const A& a, const B& b,
+                          Shape wanted = Shape::full) const {
+    cuda::multiply(group_, C, update, a.view(), b.view(), wanted);
+  }
+
+  template <bool Conj>
+  FULLQR_FN void solve(Matrix<E> X, View<E, Conj> U, View<E> inverse, Shape shape) const {
+    cuda::solve(group_, X, U, inverse, shape);
+  }
+
+  FULLQR_FN Real sum_squares(Matrix<E> x, Real scale) const {
+    return cuda::sum_squares(group_, parts_, x, scale);
+  }
+
+  FULLQR_FN void reflect(Matrix<E> v, E tau, Matrix<E> C) const {
+    cuda::reflect(group_, parts_, v, tau, C);
+  }
+
+ private:
+  template <class T>
+  FULLQR_FN Matrix<T> allocate(Index m, Index n) {
+    constexpr Index per_element = sizeof(E) / sizeof(T);
+    const Index stride = Group::column_stride(m);
+    T* data = workspace_ ? reinterpret_cast<T*>(workspace_ + used_) : nullptr;
+    used_ += (stride * n + per_element - 1) / per_element;
+    return {data, m, n, stride};
+  }
+
+  Group group_;
+  Index problem_, step_, end_, used_ = 0;
+  E *parts_, *workspace_;
+};
+
+}  // namespace fullqr::cuda
