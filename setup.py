@@ -1,10 +1,13 @@
-"""Builds the extension, which needs pybind11 and ninja but not torch.
+"""Builds the extensions, which need pybind11 and ninja but not torch.
 
-Environment: CXX and CXXFLAGS as usual; MAX_JOBS limits parallel compilation.
+Environment: CXX and CXXFLAGS as usual; MAX_JOBS limits parallel compilation. docs/cuda.md describes
+FULLQR_BUILD_CUDA, TORCH_CUDA_ARCH_LIST, CUDA_HOME and NVCCFLAGS.
 """
 
+import ctypes
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -17,6 +20,7 @@ import ninja
 import pybind11
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
 SOURCES = Path(__file__).resolve().parent / "csrc"
 DTYPES = ("float32", "float64", "complex64", "complex128")
@@ -28,6 +32,17 @@ if platform.machine() == "x86_64":
         *("-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"),
         "-mprefer-vector-width=512",
     ]
+PYTHON = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
+# The names that TORCH_CUDA_ARCH_LIST may use for compute capabilities.
+GPU_FAMILIES = {
+    "Pascal": "6.0 6.1+PTX",
+    "Volta": "7.0+PTX",
+    "Turing": "7.5+PTX",
+    "Ampere": "8.0 8.6+PTX",
+    "Ada": "8.9+PTX",
+    "Hopper": "9.0+PTX",
+    "Blackwell": "10.0 12.0+PTX",
+}
 
 
 @dataclass
@@ -55,9 +70,8 @@ def compiler() -> list[str]:
 def cpu_objects() -> list[Object]:
     """The module, the runtime, and the kernels for each instruction set and dtype."""
     command = [*compiler(), f"-I{SOURCES}"]
-    python = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
     objects = [
-        Object("module", SOURCES / "module.cpp", command + python),
+        Object("module", SOURCES / "module.cpp", command + PYTHON),
         Object("runtime", SOURCES / "cpu" / "runtime.cpp", command),
         Object("fit_dispatch", SOURCES / "fit" / "dispatch.cpp", command),
     ]
@@ -69,6 +83,84 @@ def cpu_objects() -> list[Object]:
         fit = [*command, *flags, f"-DFULLQR_TARGET={target}"]
         objects.append(Object(f"{target}_fit", SOURCES / "fit" / "instantiate.cpp", fit))
     return objects
+
+
+def find_nvcc() -> str | None:
+    """The CUDA compiler in CUDA_HOME, on the path, or in its usual place."""
+    home = os.environ.get("CUDA_HOME")
+    places = [f"{home}/bin/nvcc"] if home else ["nvcc", "/usr/local/cuda/bin/nvcc"]
+    return next(filter(None, map(shutil.which, places)), None)
+
+
+def visible_gpus() -> list[tuple[int, int]] | None:
+    """The compute capability of each GPU, or None without a driver."""
+    try:
+        driver = ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return None
+    count, device, major, minor = (ctypes.c_int() for _ in range(4))
+    if driver.cuInit(0) == 0:
+        driver.cuDeviceGetCount(ctypes.byref(count))
+    capabilities = []
+    for ordinal in range(count.value):
+        driver.cuDeviceGet(ctypes.byref(device), ordinal)
+        # CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR and _MINOR
+        driver.cuDeviceGetAttribute(ctypes.byref(major), 75, device)
+        driver.cuDeviceGetAttribute(ctypes.byref(minor), 76, device)
+        capabilities.append((major.value, minor.value))
+    return capabilities
+
+
+def default_architectures(nvcc: str) -> str:
+    """The visible GPUs, or else A100 and H100. A GPU too new for nvcc is served by the PTX."""
+    known = re.findall(r"sm_(\d+)", subprocess.check_output([nvcc, "--list-gpu-code"], text=True))
+    newest = divmod(max(map(int, known)), 10)
+    chosen = sorted({min(gpu, newest) for gpu in visible_gpus() or [(8, 0), (9, 0)]})
+    return " ".join(f"{major}.{minor}" for major, minor in chosen) + "+PTX"
+
+
+def architecture_flags(architectures: str) -> list[str]:
+    """nvcc's flags for a list in the form of TORCH_CUDA_ARCH_LIST."""
+    for family, members in GPU_FAMILIES.items():
+        architectures = architectures.replace(family, members)
+    flags = set()
+    for entry in architectures.replace(";", " ").split():
+        if not (match := re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)?", entry)):
+            raise ValueError(
+                f"TORCH_CUDA_ARCH_LIST has {entry!r}; expected entries such as 8.0, 9.0+PTX "
+                f"or one of {', '.join(GPU_FAMILIES)}."
+            )
+        number = match[1] + match[2]
+        for code in ("sm", "compute") if match[3] else ("sm",):
+            flags.add(f"-gencode=arch=compute_{number},code={code}_{number}")
+    return sorted(flags)
+
+
+def cuda_recipe() -> tuple[list[Object], list[str]]:
+    """The objects of the CUDA module, and the command that links them."""
+    if (nvcc := find_nvcc()) is None:
+        raise CompileError("The CUDA kernels need nvcc. Put it on the path or set CUDA_HOME.")
+    architectures = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip()
+    if architectures in ("", "native"):
+        architectures = default_architectures(nvcc)
+    driver = [nvcc, *architecture_flags(architectures), *shlex.split(os.getenv("NVCCFLAGS", ""))]
+    common = [f"-I{SOURCES}", "-DFULLQR_TARGET=cuda"]
+    command = [*driver, *common, "-std=c++17", "-O2"]
+    command += ["-Xcompiler=-fPIC,-fvisibility=hidden,-Wall,-Wextra"]
+    cuda = SOURCES / "cuda"
+    objects = [
+        Object("module", cuda / "module.cpp", compiler() + common + PYTHON),
+        Object("runtime", cuda / "runtime.cu", command),
+        *(Object(d, cuda / "instantiate.cu", [*command, f"-DFULLQR_DTYPE={d}"]) for d in DTYPES),
+    ]
+    # A private copy of the runtime cannot clash with torch's, and loads without a driver.
+    return objects, [*driver, "-cudart=static", "-Xlinker=--exclude-libs,ALL"]
+
+
+def cpu_recipe() -> tuple[list[Object], list[str]]:
+    """The objects of the CPU module, and the command that links them."""
+    lookup = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
+    return cpu_objects(), compiler() + lookup
 
 
 def ninja_file(objects: list[Object], link: list[str]) -> str:
@@ -84,7 +176,7 @@ def ninja_file(objects: list[Object], link: list[str]) -> str:
         "  depfile = $out.d",
         "  deps = gcc",
         "rule link",
-        f"  command = {words(compiler())} -shared $in {words(link)} -o $out",
+        f"  command = {words(link)} -shared $in -o $out",
         "  description = linking",
         f"build module.so: link {' '.join(f'{o.name}.o' for o in objects)}",
     ]
@@ -94,24 +186,41 @@ def ninja_file(objects: list[Object], link: list[str]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def build(objects: list[Object], link: list[str], directory: Path) -> Path:
+    """Build a module in `directory`, and return its path."""
+    directory.mkdir(parents=True, exist_ok=True)
+    (directory / "build.ninja").write_text(ninja_file(objects, link))
+    jobs = ["-j", os.environ["MAX_JOBS"]] if "MAX_JOBS" in os.environ else []
+    program = shutil.which("ninja") or str(Path(ninja.BIN_DIR) / "ninja")
+    if subprocess.run([program, *jobs], cwd=directory).returncode:
+        raise CompileError("Compilation failed; the compiler's messages are above.")
+    return directory / "module.so"
+
+
 class BuildWithNinja(build_ext):
     """Compiles one source many times with different flags, which setuptools cannot."""
 
     def build_extension(self, ext: Extension) -> None:
-        """Write the ninja file, run it, and copy the result into place."""
-        link = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
-        directory = Path(self.build_temp)
-        directory.mkdir(parents=True, exist_ok=True)
-        (directory / "build.ninja").write_text(ninja_file(cpu_objects(), link))
-        jobs = ["-j", os.environ["MAX_JOBS"]] if "MAX_JOBS" in os.environ else []
-        program = shutil.which("ninja") or str(Path(ninja.BIN_DIR) / "ninja")
-        subprocess.run([program, *jobs], cwd=directory, check=True)
+        """Build one module and copy it into place."""
+        if ext.name.endswith("_cuda"):
+            module = build(*cuda_recipe(), Path(self.build_temp) / "cuda")
+        else:
+            module = build(*cpu_recipe(), Path(self.build_temp))
         destination = Path(self.get_ext_fullpath(ext.name))
         destination.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(directory / "module.so", destination)
+        shutil.copy(module, destination)
 
 
-setup(
-    ext_modules=[Extension("torch_fullqr._C", sources=[])],
-    cmdclass={"build_ext": BuildWithNinja},
-)
+def extensions() -> list[Extension]:
+    """The modules to build. Unless it was asked for, a CUDA module that fails is left out."""
+    choice = os.environ.get("FULLQR_BUILD_CUDA", "")
+    if choice not in ("", "0", "1"):
+        raise ValueError(f"FULLQR_BUILD_CUDA must be 0, 1 or unset; got {choice!r}.")
+    modules = [Extension("torch_fullqr._C", sources=[])]
+    if choice == "1" or (not choice and find_nvcc() and visible_gpus() is not None):
+        modules.append(Extension("torch_fullqr._cuda", sources=[], optional=not choice))
+    return modules
+
+
+if __name__ == "__main__":
+    setup(ext_modules=extensions(), cmdclass={"build_ext": BuildWithNinja})

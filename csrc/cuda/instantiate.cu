@@ -13,15 +13,18 @@
 namespace fullqr::cuda {
 
 // Two of the largest blocks fit a multiprocessor if a thread has at most 128 registers.
-template <Kernel kernel, class E, class Group>
+// `kernel` is an int because the host stubs that nvcc generates cannot name a Kernel.
+template <int kernel, class E, class Group>
 __global__ void __launch_bounds__(max_threads, 2) entry(const FULLQR_IN_PLACE Launch launch) {
   extern __shared__ __align__(16) unsigned char shared[];
-  run_thread<kernel, E, Group>(launch, blockIdx.x, threadIdx.x, shared);
+  run_thread<Kernel{kernel}, E, Group>(launch, blockIdx.x, threadIdx.x, shared);
 }
 
 template <Kernel kernel, class E, class Group>
 struct DeviceEntry {
-  static const void* address() { return reinterpret_cast<const void*>(&entry<kernel, E, Group>); }
+  static const void* address() {
+    return reinterpret_cast<const void*>(&entry<static_cast<int>(kernel), E, Group>);
+  }
 };
 
 template <class E>
