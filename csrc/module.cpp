@@ -1,40 +1,18 @@
 // The Python module. It knows nothing of torch: it takes addresses, sizes and strides.
 
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
-
 #include <array>
 #include <vector>
 
+#include "binding.h"
 #include "cpu/runtime.h"
 #include "fit/dispatch.h"
-
-namespace py = pybind11;
 
 namespace fullqr {
 namespace {
 
 #define FULLQR_NAME(name) #name,
-const std::vector<const char*> kernel_names{FULLQR_KERNELS(FULLQR_NAME)};
 const std::vector<const char*> fit_kernel_names{FULLQR_FIT_KERNELS(FULLQR_NAME)};
 #undef FULLQR_NAME
-
-// `operands` has the six fields of each Operand in turn.
-Call make_call(int kernel, Index batch, const std::vector<Index>& operands,
-               const std::vector<double>& options) {
-  if (kernel < 0 || kernel >= static_cast<int>(kernel_names.size()) || batch < 1 ||
-      operands.size() > 6 * Call::max_operands || options.size() > Call::max_options) {
-    throw py::value_error("malformed kernel call");
-  }
-  Call call{kernel, batch, {}, {}};
-  for (std::size_t i = 0; i < operands.size() / 6; ++i) {
-    const Index* field = &operands[6 * i];
-    call.operands[i] = {
-        reinterpret_cast<void*>(field[0]), field[1], field[2], field[3], field[4], field[5]};
-  }
-  std::copy(options.begin(), options.end(), call.options);
-  return call;
-}
 
 const std::vector<const cpu::InstructionSet*> instruction_sets = [] {
   std::vector<const cpu::InstructionSet*> sets;
