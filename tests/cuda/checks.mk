@@ -18,13 +18,14 @@ cuda-host: cuda-compile
 	$(PYTHON) -m pytest tests/cuda
 
 # A sanitizer's runtime must be loaded before Python. torch's own threads are not instrumented, and
-# Python does not free everything at exit.
+# Python does not free everything at exit. The smallest and largest dtypes stand for all four.
 cuda-thread: SANITIZER_RUNTIME := libtsan.so
 cuda-address: SANITIZER_RUNTIME := libasan.so
 cuda-thread cuda-address: cuda-%: $(CUDA_BUILD)/%/_cuda.so
 	LD_PRELOAD="$$($(CXX) -print-file-name=$(SANITIZER_RUNTIME)) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  TSAN_OPTIONS=halt_on_error=1 ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 FULLQR_EMULATOR=$< \
-	  $$($(PYTHON) -c 'import sys; print(sys.executable)') -m pytest -q --capture=sys tests/cuda/test_kernels.py
+	  $$($(PYTHON) -c 'import sys; print(sys.executable)') -m pytest -q --capture=sys \
+	  tests/cuda/test_kernels.py -k "not (gpu or float64 or complex64)"
 
 # The whole suite, on a machine with a GPU.
 gpu-test:

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from . import native, select
+from . import cuda_check, native, select
 
 
 def backend_info() -> dict[str, Any]:
@@ -13,7 +13,9 @@ def backend_info() -> dict[str, Any]:
     Returns:
         A dictionary. `"compiled"` says whether the CPU kernels loaded, and `"load_error"` why
         not. `"instruction_set"` is the one in use among the `"instruction_sets"` that this
-        processor has. `"threads"` is how many a kernel may use.
+        processor has. `"threads"` is how many a kernel may use. `"cuda"` has the same first two
+        entries for the CUDA kernels, and under `"devices"` the outcome of their self-check on each
+        GPU used so far.
     """
     return {
         "compiled": native.extension is not None,
@@ -21,4 +23,5 @@ def backend_info() -> dict[str, Any]:
         "instruction_set": select.instruction_set(),
         "instruction_sets": list(native.INSTRUCTION_SETS),
         "threads": torch.get_num_threads(),
+        "cuda": cuda_check.report(),
     }

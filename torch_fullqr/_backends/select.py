@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .._torch_private import no_autocast
-from . import memory, native, portable
-from .signatures import Kernel
+from . import cuda, cuda_check, memory, native, portable
+from .signatures import QR_PULLBACK, Kernel
 
 _MOST_PLANS = 4096
 _plans: dict[tuple[Any, ...], native.Run] = {}
@@ -91,6 +91,13 @@ def _cpu_path(kernel: Kernel, problem: Problem, vector_bytes: int) -> str:
     return "columns"
 
 
+def _fits_a_block(matrix: Sequence[int], operands: Sequence[Sequence[int]]) -> bool:
+    """Up to about 256 x 32, with its complete Q. Beyond, one block of a GPU is too few threads."""
+    return prod(matrix) <= 256 * 32 and all(
+        m * n <= 256**2 and max(m, n) <= 1024 for m, n in operands
+    )
+
+
 def _threads(problem: Problem, available: int) -> int:
     """Waking a thread costs about as much as moving 4,096 entries or 64,000 multiply-adds."""
     return max(1, min(available, problem.batch * (problem.entries * 16 + problem.work) // 65536))
@@ -119,6 +126,10 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
         return _in_torch(kernel, "portable")
     if forced.path in portable.PATHS:
         return _in_torch(kernel, forced.path)
+    if cuda.serves(first.device):
+        matrix = shapes[0] if kernel is QR_PULLBACK else inputs[0]
+        if _fits_a_block(matrix, [*inputs, *shapes]):
+            return cuda_check.prepare(kernel, arguments, _in_torch(kernel, "portable"))
     if not first.is_cpu:
         return _in_torch(kernel, _torch_path(problem, first.device))
     vectors = instruction_set()

@@ -1,0 +1,111 @@
+"""Each kernel against the portable path: on the host, also under sanitizers, and on any GPU."""
+
+import pytest
+import torch
+
+from tests.cuda.host import CRAMPED, DTYPES, host_as_gpu
+from torch_fullqr._backends import cuda, portable, signatures
+from torch_fullqr._backends.cuda_samples import mismatch, samples
+
+SHAPES = [(1, 1), (3, 3), (4, 1), (1, 4), (2, 5), (6, 6), (7, 7), (13, 5), (5, 13), (3, 70)]
+
+
+@pytest.fixture
+def host():
+    with host_as_gpu() as host:
+        yield host
+
+
+@pytest.fixture(params=["host", "gpu"])
+def where(request):
+    if request.param == "host":
+        request.getfixturevalue("host")
+        return "cpu"
+    if not (torch.cuda.is_available() and cuda.extension):
+        pytest.skip("needs a GPU and the CUDA kernels")
+    return "cuda"
+
+
+def launch(kernel, arguments, where, layout=lambda X: X):
+    moved = [layout(a.resolve_conj().to(where)) if torch.is_tensor(a) else a for a in arguments]
+    return cuda.prepare(kernel, moved)(moved)
+
+
+def check(problems, where, **options):
+    for kernel, arguments in problems:
+        results = launch(kernel, arguments, where, **options)
+        assert mismatch(kernel, arguments, results) is None, kernel.name
+
+
+def one_of_each(problems):
+    return dict(problems).items()
+
+
+def test_every_kernel_has_samples(host):
+    sampled = {kernel.name for kernel, _ in samples(torch.float32, 1, 3, 2)}
+    assert sampled == set(portable.PATHS["portable"])
+    assert sampled <= set(host.kernels)
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_matches_the_portable_path(where, dtype, shape):
+    check(samples(dtype, 3, *shape), where)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
+def test_largest_matrices(where, dtype):
+    check(one_of_each(samples(dtype, 1, 256, 32)), where)
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (9, 5)], ids=str)
+@pytest.mark.parametrize(
+    "layout",
+    [
+        lambda X: X.mT.contiguous().mT,
+        lambda X: X.repeat_interleave(2, -1).repeat_interleave(3, -2)[..., ::3, ::2],
+        lambda X: X.repeat_interleave(2, 0)[::2],
+    ],
+    ids=["by columns", "gaps", "batch gaps"],
+)
+def test_strides(where, shape, layout):
+    check(samples(torch.complex64, 2, *shape), where, layout=layout)
+
+
+@pytest.mark.parametrize(("batch", "shape", "block"), [(2100, (2, 2), False), (35, (9, 5), True)])
+def test_teams_stride_through_the_batch(host, batch, shape, block):
+    check(one_of_each(samples(torch.float64, batch, *shape)), "cpu")
+    plan = host.launches[0].plan
+    assert plan.block_per_problem == block
+    assert plan.blocks * (1 if block else plan.threads) < batch
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
+def test_workspace_in_scratch_memory(host, dtype):
+    host.device = CRAMPED
+    check(one_of_each(samples(dtype, 5, 40, 13)), "cpu")
+    assert {"qr", "qr_pullback"} <= {x.kernel for x in host.launches if x.plan.scratch_bytes}
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
+@pytest.mark.parametrize("shape", [(4, 3), (19, 6)], ids=str)
+def test_rare_branches_are_taken_by_the_whole_team(where, dtype, shape):
+    _, (A, _) = next(samples(dtype, 5, *shape))
+    limits = torch.finfo(dtype)
+    A[0] *= limits.tiny**0.75
+    A[1] *= limits.max**0.75
+    A[2, :, 1] = 0
+    A[3] = torch.eye(*shape)
+    A[4, 1, 1] = torch.inf
+    results = launch(signatures.QR, (A, "complete"), where)
+    for i in range(4):
+        assert mismatch(signatures.QR, (A[i], "complete"), [X[i] for X in results]) is None
+    assert results[0][4].isnan().all()
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (9, 5)], ids=str)
+def test_results_do_not_depend_on_the_batch(where, shape):
+    for kernel, arguments in one_of_each(samples(torch.float32, 4, *shape)):
+        last = [a[-1:] if torch.is_tensor(a) else a for a in arguments]
+        together, alone = launch(kernel, arguments, where), launch(kernel, last, where)
+        assert all(torch.equal(X[-1:], Y) for X, Y in zip(together, alone, strict=True))
