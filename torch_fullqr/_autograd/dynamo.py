@@ -13,4 +13,4 @@ from .operator import OPERATORS, Tensors
 @torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
 def apply_in_graph(name: str, *arguments: Any) -> Tensors:
     """Apply the operator of this name."""
-    return OPERATORS[name].apply(*arguments)
+    return OPERATORS[name].route(*arguments)

@@ -16,8 +16,8 @@ class FusedPullback(Operator):
     rule: ClassVar[Callable[..., Tensors]]
 
     @classmethod
-    def call(cls, *arguments: Any) -> Tensors:
-        return cls.rule(*arguments) if forward_mode_active() else super().call(*arguments)
+    def route(cls, *arguments: Any) -> Tensors:
+        return cls.rule(*arguments) if forward_mode_active() else super().route(*arguments)
 
     @classmethod
     def pullback(

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.compiler import is_dynamo_compiling
 
 from .. import _torch_private as private
 from .._backends import select
@@ -31,10 +32,24 @@ def _tracked(arguments: Sequence[object]) -> bool:
     return private.forward_mode_active()
 
 
+def _entry(name: str, route: Callable[..., Tensors]) -> Callable[..., Tensors]:
+    """A closure, because Dynamo cannot read the attributes of a Function."""
+
+    def call(*arguments: Any) -> Tensors:
+        if is_dynamo_compiling():
+            from .dynamo import apply_in_graph
+
+            return apply_in_graph(name, *arguments)
+        return route(*arguments)
+
+    return call
+
+
 class Operator(torch.autograd.Function):
     """A subclass names its `kernel` and defines `saved`, `pullback` and `pushforward`."""
 
     kernel: ClassVar[Kernel]
+    call: ClassVar[Callable[..., Tensors]]  # how the rest of the package applies it
     overload: ClassVar[Callable[..., Any]]
     _direct_apply: ClassVar[Callable[..., Tensors]]
 
@@ -43,6 +58,7 @@ class Operator(torch.autograd.Function):
             return
         kernel = cls.kernel
         OPERATORS[kernel.name] = cls
+        cls.call = staticmethod(_entry(kernel.name, cls.route))
         returns = ", ".join(["Tensor"] * kernel.outputs)
         _library.define(f"{kernel.name}({kernel.arguments}) -> ({returns})")
         cls.overload = getattr(torch.ops.torch_fullqr, kernel.name).default
@@ -64,12 +80,8 @@ class Operator(torch.autograd.Function):
         torch.library.register_fake(f"torch_fullqr::{kernel.name}", fake, lib=_library)
 
     @classmethod
-    def call(cls, *arguments: Any) -> Tensors:
+    def route(cls, *arguments: Any) -> Tensors:
         """Apply the operator by the shortest route that loses nothing."""
-        if torch.compiler.is_dynamo_compiling():
-            from .dynamo import apply_in_graph
-
-            return apply_in_graph(cls.kernel.name, *arguments)
         if not private.is_plain(arguments):
             return cls.apply(*arguments)
         return cls._direct_apply(*arguments) if _tracked(arguments) else cls.compute(arguments)
@@ -150,8 +162,8 @@ class Constant(Operator):
     evaluate: ClassVar[Callable[..., Tensors]]
 
     @classmethod
-    def call(cls, *arguments: Any) -> Tensors:
-        return super().call(*[a.detach() if isinstance(a, Tensor) else a for a in arguments])
+    def route(cls, *arguments: Any) -> Tensors:
+        return super().route(*[a.detach() if isinstance(a, Tensor) else a for a in arguments])
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:

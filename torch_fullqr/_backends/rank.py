@@ -11,7 +11,7 @@ from .._rules.norms import column_norms, over
 from .._rules.triangular import divide, identity, take_columns
 from .._tolerances import rank_tolerance
 from . import select
-from .signatures import MATMUL, PIVOTS, QR
+from .signatures import MATMUL, PIVOTS, QR, SOLVE
 
 # Pivoting runs at the speed of matrix-vector products. From about this size a triangular inverse,
 # which can prove that there is no need for it, costs less.
@@ -23,6 +23,10 @@ Decomposition = tuple[Tensor, Tensor, Tensor, Tensor]
 def _qr(A: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
     Q, R, _ = select.run(QR, (A.resolve_conj(), mode))
     return Q, R
+
+
+def _matmul(A: Tensor, B: Tensor) -> Tensor:
+    return select.run(MATMUL, (A.resolve_conj(), B.resolve_conj()))[0]
 
 
 def _pivots(
@@ -80,18 +84,23 @@ def _pivoted(A: Tensor, most: Tensor | None, noise: float, rtol: float | None) -
         rank = torch.minimum(rank.real, most.real).to(A.dtype)
     Q, R = _qr(take_columns(A, order))
     dead = torch.arange(n, device=A.device) >= rank.real
-    live = ~dead[..., :k]
-    # The noise in a large dependent column must not stand in for a small independent one.
-    R = torch.where(dead[..., :k].mT | (dead & (R.abs() <= noise * column_norms(R))), 0, R)
+    live, norms = ~dead[..., :k], column_norms(R)
+    I = identity(A, k, k).expand(Q.shape)
 
-    # R^H = Z U with sorted rows and pivoted columns (Cox and Higham 1998). Zero columns stay last.
-    rows = _largest_first(R)
-    R_adjoint = take_columns(R, rows).mH
-    columns = _pivots(R_adjoint, False, 0.0, None)[0]
-    Z, U = _qr(take_columns(R_adjoint, columns))
-    Q, Z = take_columns(Q, columns) * live, _unsort_rows(Z, order.gather(-1, rows)) * live
-    T = torch.where(live & live.mT, U.mH, identity(A, k, k))
-    return Q.flip(-1), T.flip(-2, -1), Z.flip(-1), rank
+    # R = L W, where L has the live columns at unit length and W says how all columns combine them.
+    L = torch.where(live & live.mT, over(R[..., :k], norms[..., :k]), I)
+    W = select.run(SOLVE, (I, L, I, torch.where(live.mT, R, 0), False))[0]
+    # The noise in a large dependent column must not stand in for a small independent one.
+    W = torch.where(dead, W.masked_fill(W.abs() <= noise * norms, 0), identity(A, k, n) * norms)
+
+    # W^H = Z U, with sorted rows and pivoted columns (Cox and Higham 1998). Zero columns stay last.
+    rows = _largest_first(W)
+    W_adjoint = take_columns(W, rows).mH
+    columns = _pivots(W_adjoint, False, 0.0, None)[0]
+    Z, U = _qr(take_columns(W_adjoint, columns))
+    inner, T = _qr(_matmul(take_columns(L, columns), U.mH))
+    Z = _unsort_rows(Z, order.gather(-1, rows))
+    return _matmul(Q, inner) * live, torch.where(live & live.mT, T, I), Z * live, rank
 
 
 def _merge(use: Tensor, these: Decomposition, others: Decomposition) -> Decomposition:
@@ -108,7 +117,7 @@ def _tall(A: Tensor, most: Tensor | None, noise: float, rtol: float | None) -> D
     if A.is_cpu and full.all():
         return Q, R, I, rank
     inner, T, Z, rank = _merge(full, (I, R, I, rank), _pivoted(R, most, noise, rtol))
-    return select.run(MATMUL, (Q, inner))[0], T, Z, rank
+    return _matmul(Q, inner), T, Z, rank
 
 
 def _wide(A: Tensor, most: Tensor | None, noise: float, rtol: float | None) -> Decomposition:
