@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from torch_fullqr._backends import native, select
 
+pytest.register_assert_rewrite("support")
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -30,7 +31,11 @@ def pytest_generate_tests(metafunc):
         on_cpu = metafunc.config.getoption("device") == "cpu"
         paths = TORCH_PATHS + (CPU_PATHS if on_cpu else [(None, None)])
         names = ["-".join(filter(None, path)) or "chosen" for path in paths]
-        metafunc.parametrize("path", paths, ids=names, indirect=True)
+        marked = [
+            pytest.param(path, marks=[pytest.mark.kernels] if path in CPU_PATHS else [])
+            for path in paths
+        ]
+        metafunc.parametrize("path", marked, ids=names, indirect=True)
 
 
 @pytest.fixture

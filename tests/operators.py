@@ -79,6 +79,10 @@ def model(batch, m, n, dtype):
     return [*pair(batch, m, n, dtype), randn(*batch, m, dtype=dtype)]
 
 
+def full_rank(A):
+    return min(A.shape[-2:]) if torch.is_tensor(A) else 0
+
+
 def row(name, inputs=one, *arguments, differentiable=True, **options):
     label = "-".join([name, *map(str, arguments), *(f"{k}={v}" for k, v in options.items())])
     function = getattr(fq, name)
@@ -108,7 +112,7 @@ OPERATORS = [
     row("pinv"),
     row("project", with_columns(2)),
     row("project", with_vector, complement=True),
-    Operator("null_space", lambda A: fq.null_space(A, rank=min(A.shape[-2:])), one),
+    Operator("null_space", lambda A: fq.null_space(A, rank=full_rank(A)), one),
     row("gqr", pair),
     row("grq", pair),
     row("pivoted_gqr", pair),

@@ -1,0 +1,59 @@
+# Each target sets up what it needs in .venv.
+
+PYTHON := $(CURDIR)/.venv/bin/python
+TOOL := $(CURDIR)/.venv/bin/
+export PYTHONPATH := $(CURDIR)
+CPP_SOURCES = $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
+# The workers already fill the cores, and OpenMP threads that spin would starve each other.
+PYTEST_IN_PARALLEL := OMP_WAIT_POLICY=passive $(TOOL)pytest -n auto --maxprocesses 8 --dist worksteal
+
+.PHONY: demo test extension lint format docs sanitize package-check benchmarks
+
+demo: extension
+	$(PYTHON) examples/train_through_full_q.py
+
+test: extension .venv/dev
+	$(PYTEST_IN_PARALLEL)
+
+extension: .venv/build
+	$(PYTHON) setup.py --quiet build_ext --inplace
+
+lint: .venv/dev
+	$(TOOL)ruff check
+	$(TOOL)ruff format --check
+	$(TOOL)mypy
+	$(TOOL)clang-format --dry-run --Werror $(CPP_SOURCES)
+
+format: .venv/dev
+	$(TOOL)ruff check --fix-only
+	$(TOOL)ruff format
+	$(TOOL)clang-format -i $(CPP_SOURCES)
+
+docs: .venv/dev
+	$(TOOL)mkdocs build --strict
+
+# The CPU kernels under AddressSanitizer and UBSan. Their runtime must be loaded before Python,
+# which does not free everything at exit.
+SANITIZED := $(CURDIR)/build/sanitized
+sanitize: .venv/dev
+	CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" FULLQR_BUILD_CUDA=0 \
+	  $(PYTHON) setup.py --quiet build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	  ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib $(PYTEST_IN_PARALLEL) --capture=sys -m kernels
+
+package-check: .venv/dev
+	bash tests/install.sh
+
+benchmarks: extension .venv/benchmarks
+	$(PYTHON) -m benchmarks $(OPTIONS)
+
+$(PYTHON):
+	python3 -m venv .venv
+
+.venv/dev .venv/benchmarks: .venv/build
+.venv/build .venv/dev .venv/benchmarks: .venv/%: requirements/%.txt | $(PYTHON)
+	$(PYTHON) -m pip install --quiet --requirement $<
+	touch $@
+
+include tests/cuda/checks.mk
+cuda-compile cuda-resources cuda-host cuda-thread cuda-address gpu-test: extension .venv/dev

@@ -1,0 +1,101 @@
+import pytest
+import torch
+from operators import OPERATORS, each_differentiable, each_operator, scalar_loss, with_gradients
+from support import DOUBLES, each_dtype
+from torch.func import grad, vmap
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_fullqr._autograd import operator
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+def compiled_with_gradients(op, compiled, inputs):
+    leaves = [X.detach().requires_grad_(op.differentiable) for X in inputs]
+    outputs = compiled(*leaves)
+    if not op.differentiable:
+        return outputs
+    loss = scalar_loss(type(op)(op.name, lambda: outputs, None))()
+    return (*outputs, *torch.autograd.grad(loss, leaves))
+
+
+@each_operator
+def test_inductor_with_dynamic_shapes(op):
+    compiled = torch.compile(op.outputs, fullgraph=True, dynamic=True)
+    inputs = op.sample((9, 4), batch=(7,))
+    assert_close(compiled_with_gradients(op, compiled, inputs), with_gradients(op, inputs))
+    inputs = op.sample((11, 5), batch=(8,))
+    # The rank that null_space is given here changes with the shape.
+    stance = "default" if op.name == "null_space" else "fail_on_recompile"
+    with torch.compiler.set_stance(stance):
+        assert_close(compiled_with_gradients(op, compiled, inputs), with_gradients(op, inputs))
+
+
+@each_operator
+def test_complex_wide_input_compiles(op):
+    inputs = op.sample("wide", torch.complex128)
+    compiled = torch.compile(op.outputs, fullgraph=True, backend="aot_eager")
+    assert_close(compiled_with_gradients(op, compiled, inputs), with_gradients(op, inputs))
+
+
+@each_differentiable
+def test_vmap_of_grad_compiles(op):
+    inputs, function = op.sample(), vmap(grad(scalar_loss(op)))
+    compiled = torch.compile(function, fullgraph=True, backend="aot_eager")
+    assert_close(compiled(*inputs), function(*inputs))
+
+
+@each_operator
+def test_export_keeps_values_and_gradients(op):
+    class Model(torch.nn.Module):
+        def forward(self, *inputs):
+            return op.outputs(*inputs)
+
+    example = tuple(op.sample(batch=(7,)))
+    batch = torch.export.Dim("batch", min=3)
+    program = torch.export.export(Model(), example, dynamic_shapes=(({0: batch},) * len(example),))
+    inputs = op.sample(batch=(4,))
+    assert_close(compiled_with_gradients(op, program.module(), inputs), with_gradients(op, inputs))
+
+
+class Recorder(TorchDispatchMode):
+    """Keeps one call of each library operator for each set of options and output shapes."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = {}
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        if function.namespace == "torch_fullqr":
+            options = [a.shape[-2] > a.shape[-1] if torch.is_tensor(a) else a for a in arguments]
+            self.calls[(function, *options)] = arguments
+        return function(*arguments, **(keywords or {}))
+
+
+@each_dtype(DOUBLES)
+@pytest.mark.parametrize("name", operator.OPERATORS)
+def test_opcheck(name, dtype, path):
+    recorder = Recorder()
+    with recorder:
+        for op in OPERATORS:
+            with_gradients(op, op.sample(dtype=dtype))
+    calls = [
+        (key[0], a) for key, a in recorder.calls.items() if key[0].__name__.split(".")[0] == name
+    ]
+    assert calls, f"no row of the table reaches {name}"
+    # Tracing does not depend on the path, and is slow.
+    checks = ["test_schema", "test_faketensor"]
+    if path == "portable":
+        checks += ["test_autograd_registration", "test_aot_dispatch_dynamic"]
+    constant = issubclass(operator.OPERATORS[name], operator.Constant)
+    for function, arguments in calls[:3]:
+        leaves = [
+            a.detach().requires_grad_(not constant) if torch.is_tensor(a) else a for a in arguments
+        ]
+        if name == "solve":  # its factors are constants
+            leaves[1:4] = [a.detach() for a in leaves[1:4]]
+        torch.library.opcheck(function, leaves, test_utils=checks)

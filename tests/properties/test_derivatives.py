@@ -1,0 +1,81 @@
+import pytest
+import torch
+from operators import SHAPES, each_differentiable, each_shape, scalar_loss
+from support import DOUBLES, assert_near, check_derivatives, each_dtype
+from torch.func import grad, hessian, jacfwd, jacrev, jvp
+
+
+@each_differentiable
+@each_dtype(DOUBLES)
+def test_gradient_matches_finite_differences_on_every_path(op, dtype, path):
+    loss = scalar_loss(op)
+    for shape in SHAPES:
+        inputs = [X.requires_grad_() for X in op.sample(shape, dtype)]
+        gradients = torch.autograd.grad(loss(*inputs), inputs)
+        directions = [torch.randn_like(X) for X in inputs]
+        with torch.no_grad():
+            up, down = (
+                loss(*[X + h * D for X, D in zip(inputs, directions, strict=True)])
+                for h in (1e-6, -1e-6)
+            )
+        slope = sum((G.conj() * D).real.sum() for G, D in zip(gradients, directions, strict=True))
+        assert_near(slope, (up - down) / 2e-6, 1e-6)
+
+
+@each_differentiable
+@each_dtype(DOUBLES)
+@each_shape
+def test_gradcheck_and_gradgradcheck(op, dtype, shape):
+    check_derivatives(op.smooth, op.sample(shape, dtype))
+
+
+@each_differentiable
+@each_shape
+def test_second_derivatives_agree_in_all_four_orders(op, shape):
+    X, *others = op.sample(shape, batch=())
+
+    def loss(X):
+        return scalar_loss(op)(X, *others)
+
+    D = torch.randn_like(X)
+    expected = (grad(loss)(X + 1e-6 * D) - grad(loss)(X - 1e-6 * D)) / 2e-6
+    H = hessian(loss)(X)
+    assert_near((H * D).sum((-2, -1)), expected, 1e-6)
+    for outer, inner in [(jacfwd, jacfwd), (jacrev, jacfwd), (jacrev, jacrev)]:
+        assert_near(outer(inner(loss))(X), H, 1e-10)
+
+
+@each_differentiable
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_third_derivative(op, mode):
+    X, *others = op.sample(batch=())
+    D = torch.randn_like(X)
+
+    def along(f):
+        if mode == "forward":
+            return lambda X: jvp(f, (X,), (D,))[1]
+        return lambda X: (grad(f)(X) * D).sum()
+
+    second = along(along(lambda X: scalar_loss(op)(X, *others)))
+    assert_near(along(second)(X), (second(X + 1e-6 * D) - second(X - 1e-6 * D)) / 2e-6, 1e-5)
+
+
+@each_differentiable
+def test_each_input_alone_has_its_derivative(op):
+    inputs = op.sample()
+    for i, X in enumerate(inputs):
+        check_derivatives(
+            lambda X, i=i: scalar_loss(op)(*inputs[:i], X, *inputs[i + 1 :]), [X], second=False
+        )
+
+
+@each_differentiable
+def test_vectorized_jacobian(op):
+    inputs = tuple(op.sample(batch=()))
+
+    def function(*inputs):
+        return torch.cat([X.flatten() for X in op.smooth(*inputs)])
+
+    looped = torch.autograd.functional.jacobian(function, inputs)
+    vectorized = torch.autograd.functional.jacobian(function, inputs, vectorize=True)
+    torch.testing.assert_close(vectorized, looped)

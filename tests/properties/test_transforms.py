@@ -1,0 +1,74 @@
+import torch
+from operators import each_differentiable, each_operator, each_shape, scalar_loss, with_gradients
+from support import DOUBLES, each_dtype
+from torch.func import grad, jvp, vmap
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+
+@each_operator
+@each_shape
+def test_vmap_equals_a_batch(op, shape):
+    inputs = op.sample(shape, batch=(3, 2))
+    expected = op.outputs(*inputs)
+    assert_close(vmap(vmap(op.outputs))(*inputs), expected)
+    assert_close(vmap(op.outputs, in_dims=-1)(*[X.movedim(0, -1) for X in inputs]), expected)
+
+
+@each_operator
+def test_vmap_over_one_input(op):
+    batched, single = op.sample(batch=(3,)), op.sample(batch=())
+    for i, X in enumerate(batched):
+
+        def function(X, i=i):
+            return op.outputs(*single[:i], X, *single[i + 1 :])
+
+        looped = zip(*map(function, X), strict=True)
+        assert_close(vmap(function)(X), tuple(map(torch.stack, looped)))
+
+
+@each_differentiable
+@each_dtype(DOUBLES)
+def test_vmap_of_grad_and_of_jvp(op, dtype):
+    inputs, loss = op.sample(dtype=dtype, batch=(3,)), scalar_loss(op)
+    gradients = vmap(grad(loss, tuple(range(len(inputs)))))(*inputs)
+    for b in range(3):
+        expected = with_gradients(op, [X[b] for X in inputs])[-len(inputs) :]
+        assert_close(tuple(G[b] for G in gradients), expected)
+    slopes = vmap(lambda X, D: jvp(loss, X, D)[1])(tuple(inputs), gradients)
+    assert_close(slopes, sum(G.abs().square().flatten(1).sum(1) for G in gradients))
+
+
+@each_operator
+def test_inference_mode(op):
+    inputs = op.sample()
+    with torch.inference_mode():
+        found = op.outputs(*[X.clone() for X in inputs])
+    assert_close(found, op.outputs(*inputs), rtol=0, atol=0)
+
+
+@each_operator
+def test_autocast_lowers_no_precision(op, path, device):
+    inputs = op.sample(dtype=torch.float32)
+    expected = with_gradients(op, inputs)
+    with torch.autocast(device.type, torch.bfloat16):
+        assert_close(with_gradients(op, inputs), expected, rtol=0, atol=0)
+
+
+@each_differentiable
+def test_checkpointing(op):
+    inputs = op.sample()
+    found = with_gradients(
+        op, inputs, lambda *X: checkpoint(scalar_loss(op), *X, use_reentrant=False)
+    )
+    assert_close(found, with_gradients(op, inputs))
+
+
+@each_operator
+@each_shape
+def test_meta_device(op, shape):
+    inputs = op.sample(shape)
+    found = with_gradients(op, [X.to("meta") for X in inputs])
+    expected = with_gradients(op, inputs)
+    assert [(X.shape, X.dtype) for X in found] == [(X.shape, X.dtype) for X in expected]
+    assert all(X.is_meta for X in found)

@@ -1,0 +1,140 @@
+import io
+
+import pytest
+import torch
+from support import assert_near, randn
+from torch import nn
+from torch.func import functional_call
+
+import torch_fullqr as fq
+
+
+def network(features=4):
+    return nn.Sequential(nn.Linear(2, features), nn.Tanh()).double()
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.03])
+@pytest.mark.parametrize("targets", [(), (3,)])
+def test_it_minimizes_the_stated_loss_and_has_its_gradient(ridge, targets):
+    model, x, y, w = (
+        fq.VarPro(network(), ridge=ridge),
+        randn(30, 2),
+        randn(30, *targets),
+        randn(30).abs(),
+    )
+    prediction, coefficients, loss = model(x, y, w)
+    c = coefficients.detach().requires_grad_()
+    residual = (model.basis(x) @ c - y).movedim(0, -1) * w
+    joint = residual.square().mean() + ridge * c.square().sum()
+    assert_near(loss, joint, 1e-14)
+    assert_near(prediction, model.basis(x) @ c, 1e-14)
+    G_c, *expected = torch.autograd.grad(joint, [c, *model.parameters()])
+    assert_near(G_c, 0 * G_c, 1e-13)
+    torch.testing.assert_close(list(torch.autograd.grad(loss, list(model.parameters()))), expected)
+
+
+def test_every_result_passes_gradcheck_with_dependent_features():
+    class Repeated(nn.Linear):
+        def forward(self, x):
+            return super().forward(x).tanh().repeat(1, 2)
+
+    model, x = fq.VarPro(Repeated(2, 2).double()), randn(7, 2)
+    inputs = [X.requires_grad_() for X in (randn(2, 2), randn(7), randn(7))]
+
+    def function(weight, y, w):
+        return tuple(functional_call(model, {"basis.weight": weight}, (x, y, w)))
+
+    assert torch.autograd.gradcheck(function, inputs)
+    assert torch.autograd.gradgradcheck(function, inputs)
+    coefficients = function(*inputs)[1]
+    assert_near(coefficients[:2], coefficients[2:], 1e-12)
+
+
+def test_lbfgs_recovers_decay_rates():
+    class Decays(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.rates = nn.Parameter(torch.tensor([0.3, 4.0], dtype=torch.float64))
+
+        def forward(self, x):
+            return torch.exp(-x[:, None] * self.rates)
+
+    x = torch.linspace(0, 5, 50).double()
+    y, model = 2 * torch.exp(-0.5 * x) + torch.exp(-3 * x), fq.VarPro(Decays())
+    optimizer = torch.optim.LBFGS(
+        model.parameters(),
+        max_iter=100,
+        tolerance_grad=1e-14,
+        tolerance_change=0,
+        line_search_fn="strong_wolfe",
+    )
+
+    def closure():
+        optimizer.zero_grad()
+        loss = model(x, y).loss
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+    assert_near(model.basis.rates, [0.5, 3], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "x_shape, y_shape", [((9, 2), (9,)), ((9, 2), (9, 3)), ((4, 9, 2), (4, 9))]
+)
+def test_a_fresh_instance_loads_and_predicts(x_shape, y_shape):
+    model, fresh, x = fq.VarPro(network()), fq.VarPro(network()), randn(*x_shape)
+    with pytest.raises(RuntimeError, match="no coefficients yet"):
+        fresh.predict(x)
+    prediction = model(x, randn(*y_shape)).prediction
+    model.eval()(x, randn(*y_shape))  # validation leaves the coefficients alone
+    stored = io.BytesIO()
+    torch.save(model.state_dict(), stored)
+    stored.seek(0)
+    fresh.load_state_dict(torch.load(stored, weights_only=True))
+    assert_near(fresh.predict(x), prediction, 1e-14)
+
+
+def test_it_compiles_whole():
+    torch.compiler.reset()
+    model = fq.VarPro(network(), ridge=1e-3)
+    compiled = torch.compile(model, fullgraph=True)
+    for _ in range(2):
+        x, y, w = randn(30, 2), randn(30, 2), randn(30).abs()
+        result = compiled(x, y, w)
+        assert_near(
+            torch.compile(model.predict, fullgraph=True, backend="eager")(x),
+            result.prediction,
+            1e-13,
+        )
+        found, expected = (
+            torch.autograd.grad(loss, list(model.parameters()))
+            for loss in (result.loss, model(x, y, w).loss)
+        )
+        torch.testing.assert_close(found, expected)
+
+
+def test_torch_func_leaves_the_module_usable():
+    model, x, y = fq.VarPro(network()), randn(9, 2), randn(5, 9)
+    expected = model(x, y[0]).prediction
+    G = torch.vmap(torch.func.grad(lambda y: model(x, y).loss))(y)
+    assert_near(G[0], 2 * (y[0] - expected) / 9, 1e-13)
+    assert_near(model.predict(x), expected, 1e-14)
+
+
+def test_a_missing_target_with_zero_weight_is_ignored():
+    model, x, y, w = fq.VarPro(network()), randn(9, 2), randn(9), torch.ones(9)
+    y[8], w[8] = torch.nan, 0
+    assert_near(model(x, y, w).coefficients, model(x[:8], y[:8]).coefficients, 1e-12)
+
+
+def test_misuse():
+    model = fq.VarPro(network())
+    with pytest.raises(ValueError, match=r"got basis\(x\) \(9, 4\) and y \(8,\)"):
+        model(randn(9, 2), randn(8))
+    with pytest.raises(ValueError, match="`weights` must be real, with one for each sample"):
+        model(randn(9, 2), randn(9), randn(4))
+    with pytest.raises(ValueError, match="`ridge` must be finite and not negative"):
+        fq.VarPro(network(), ridge=-1)
+    with pytest.raises(TypeError, match="`basis` must be an nn.Module"):
+        fq.VarPro(torch.sin)
