@@ -111,3 +111,22 @@ def test_recording_does_not_change_the_values():
     recorded, plain = fq.fit(DECAYS, x, y, START), fq.fit(DECAYS, x, y.detach(), START)
     assert not plain.alpha.requires_grad and not recorded.alpha_stderr.requires_grad
     assert recorded.alpha.equal(plain.alpha) and recorded.coefficients.equal(plain.coefficients)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e20])
+def test_gradients_do_not_depend_on_units(scale):
+    y = curves().float()
+    plain, scaled = (
+        torch.autograd.grad(fq.fit(DECAYS, x.float(), y * unit, START).alpha[0], y)[0]
+        for unit in (1, scale)
+    )
+    close(scaled, plain, 0, 1e-3 * plain.abs().max().item())
+
+
+def test_inside_a_compiled_function():
+    def f(y):
+        return 2 * fq.fit(DECAYS, x, 3 * y, START).alpha.sum()
+
+    y = curves()
+    compiled = torch.compile(f, backend="eager")
+    close(*torch.autograd.grad(compiled(y), y), *torch.autograd.grad(f(y), y))

@@ -50,7 +50,9 @@ def test_bounded_fits_satisfy_the_optimality_conditions(method):
 
 def test_a_start_on_a_bound_and_equal_bounds():
     y = noisy_decays()
-    same_fit(fq.fit(DECAYS, X, y, START, bounds=(START[0], None)), fq.fit(DECAYS, X, y, START))
+    same_fit(
+        fq.fit(DECAYS, X, y, START, bounds=([START[0], None], None)), fq.fit(DECAYS, X, y, START)
+    )
     pinned = fq.fit(DECAYS, X, y, START, bounds=([0.4, 0], [0.4, 9]))
     same_fit(pinned, fq.fit(DECAYS, X, y, START, fixed=[True, False]))
     best, covariance = scipy_fit(lambda p: y - decays([0.4, p[3]], X) @ p[:3], [1, 1, 1, 4])

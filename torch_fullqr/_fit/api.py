@@ -1,22 +1,43 @@
 """The public `fit`."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 import torch
 
-from .._arguments import check_flags
+from .._arguments import check_choice, check_flags
 from .._torch_private import no_autocast
 from . import implicit
 from .automatic import Function
 from .inputs import read_problem
-from .options import read_options
+from .options import Options, read_options
+from .problem import Problem
 from .result import FitResult, assemble
 from .solve import diagnose, solve
 from .status import FitStatus, explain, tally
 from .system import constants
 
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
+
+_P = ParamSpec("_P")
+
+
+def _never_compiled(function: Callable[_P, FitResult]) -> Callable[_P, FitResult]:
+    """`torch.compiler.disable`, without importing the compiler before it is in use."""
+
+    @wraps(function)
+    def call(*arguments: _P.args, **options: _P.kwargs) -> FitResult:
+        eager = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return eager(*arguments, **options)
+
+    return call
+
+
+@_never_compiled
 def fit(
     basis: Function,
     x: Any,
@@ -36,6 +57,8 @@ def fit(
     tol: float | None = None,
     progress: bool | None = None,
     per_curve_x: bool = False,
+    group: "ProcessGroup | None" = None,
+    split: str = "rows",
 ) -> FitResult:
     """Fit `basis(alpha, x) @ coefficients + offset(alpha, x)` to each curve of y.
 
@@ -65,19 +88,31 @@ def fit(
             The default is 1.5e-9 in float64 and 3.5e-5 in float32.
         progress: Whether to show a bar. By default a long batch shows one on a terminal.
         per_curve_x: Whether x starts with the dimensions `y.shape[:-1]`, for an x per curve.
+        group: A process group over whose ranks the data are split.
+        split: What each rank of `group` holds a part of: the "rows", which are the points of
+            every curve, or the "curves" of a shared fit.
 
     Raises:
         ValueError: If shapes disagree, or the model is not finite at the start of any fit.
     """
-    if torch.compiler.is_compiling():  # the iteration depends on the data, so it runs eagerly
-        return torch.compiler.disable(fit)(**locals())
-    if progress is not None:
-        check_flags("fit", progress=progress)
     given = {"x": x, "y": y, "alpha0": alpha0, "weights": weights}
     given |= {"bounds": bounds, "fixed": fixed, "nonnegative": nonnegative}
+
+    def read() -> tuple[Problem, Options]:
+        check_flags("fit", shared=shared, per_curve_x=per_curve_x, progress=progress or False)
+        check_choice("fit", "nan_policy", nan_policy, ("propagate", "omit", "raise"))
+        check_choice("fit", "split", split, ("rows", "curves"))
+        least_points = int(group is None or split != "rows")
+        problem = read_problem(basis, offset, given, shared, per_curve_x, nan_policy, least_points)
+        return problem, read_options(jacobian, method, tol, max_iter, problem.start.dtype)
+
     with no_autocast():
-        problem, batch, dtype = read_problem(basis, offset, given, shared, per_curve_x, nan_policy)
-        options = read_options(jacobian, method, tol, max_iter, problem.start.dtype)
+        if group is None:
+            problem, options = read()
+        else:
+            from .ranks import read_together
+
+            problem, options = read_together(read, y, group, split)
         with constants():
             solution = solve(problem, options, progress)
             failures = bool(solution.status.any())
@@ -87,7 +122,7 @@ def fit(
             _report(tally(solution.status), problem.start)
         if implicit.wanted(problem):
             solution = implicit.attach(problem, solution)
-        return assemble(problem, solution, batch, shared, dtype)
+        return assemble(problem, solution)
 
 
 def _report(counts: dict[FitStatus, int], start: torch.Tensor) -> None:
@@ -101,5 +136,5 @@ def _report(counts: dict[FitStatus, int], start: torch.Tensor) -> None:
         f"fit: {sum(counts.values())} of {len(start)} fits did not converge; `status` says which.\n"
         + explain(counts),
         RuntimeWarning,
-        stacklevel=3,
+        stacklevel=4,
     )

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from .._least_squares import lstsq
+from .._rules.triangular import identity
 from .._torch_private import forward_mode_active, transform_active
 from .problem import Curves, Problem
 from .projection import Projection
 from .solve import Solution
 from .status import FitStatus
-from .system import System
+from .system import System, norm
 
 _ORDERS = 2
 
@@ -45,7 +46,7 @@ def attach(problem: Problem, solution: Solution) -> Solution:
 
     alpha = torch.where(alpha <= lower, lower, torch.where(alpha >= upper, upper, alpha))
     if free.any():
-        inverse = _inverse_hessian(objective, alpha.detach(), free)
+        inverse = _invert(objective.hessian(alpha.detach(), free), free)
         for _ in range(_ORDERS):
             g = torch.where(free, objective.gradient(alpha), 0)
             alpha = alpha - (inverse * _change(g).unsqueeze(-2)).sum(-1)
@@ -81,6 +82,9 @@ class _Objective:
         with torch.no_grad():
             system = problem.complete(self.system(alpha)).weighted()
             self._live = Projection(system.Phi.detach()).independent()
+            # Measuring the residual against the data keeps its squares in range.
+            size = problem.total(norm(system.y.detach().flatten(1), -1))[:, None, None]
+            self._unit = torch.where(size > 0, size, 1)
 
     def system(self, alpha: Tensor) -> System:
         return self._problem.system(alpha, self._curves, "none")
@@ -89,23 +93,33 @@ class _Objective:
         system = self.system(alpha).weighted()
         A, b = system.Phi * self._live.unsqueeze(-2), system.y.unsqueeze(-1)
         ranks = self._problem.split_rows
-        return (ranks.lstsq(A, b) if ranks else lstsq(A, b).solution).squeeze(-1)
+        return lstsq(A, b, group=ranks.group if ranks else None).solution.squeeze(-1)
 
     def gradient(self, alpha: Tensor) -> Tensor:
         """The coefficients are optimal, so their own change does not enter."""
         c = self.coefficients(alpha)
-        residual, pullback = torch.func.vjp(lambda a: self.system(a).residual(c), alpha)[:2]
-        return self._problem.total(pullback(residual)[0])
+        r, pullback = torch.func.vjp(lambda a: self.system(a).residual(c) / self._unit, alpha)[:2]
+        g = pullback(r)[0]
+        if ranks := self._problem.ranks:
+            # A rank without data must still take part in every backward pass.
+            return ranks.sum(g + 0 * (alpha + r.sum((1, 2)).unsqueeze(-1)))
+        return g
+
+    def hessian(self, alpha: Tensor, free: Tensor) -> Tensor:
+        """The rows of the free parameters, as constants."""
+        with torch.no_grad():
+            pullback = torch.func.vjp(self.gradient, alpha)[1]
+            rows = identity(alpha, alpha.shape[-1], alpha.shape[-1])
+            H = torch.stack([pullback(row * free)[0].detach() for row in rows], -2)
+        # Each rank has differentiated the sum of all copies of g by its own copy of alpha.
+        ranks = self._problem.ranks
+        return ranks.gather(H).mean(0) if ranks else H
 
 
-def _inverse_hessian(objective: _Objective, alpha: Tensor, free: Tensor) -> Tensor:
-    """On the free parameters, and zero elsewhere or if it is singular."""
-    identity = torch.eye(alpha.shape[-1], dtype=alpha.dtype, device=alpha.device)
-    with torch.no_grad():
-        pullback = torch.func.vjp(objective.gradient, alpha)[1]
-        H = torch.stack([pullback(row * free)[0].detach() for row in identity], -2)
+def _invert(H: Tensor, free: Tensor) -> Tensor:
+    """The inverse on the free parameters, and zero elsewhere or if there is none."""
     both = free.unsqueeze(-1) & free.unsqueeze(-2)
-    H = torch.where(both, H, identity)
+    H = torch.where(both, H, identity(H, *H.shape[-2:]))
     unit = H.diagonal(0, -2, -1).abs().rsqrt().unsqueeze(-1)
     inverse = unit * torch.linalg.inv_ex(unit * H * unit.mT).inverse * unit.mT
     return torch.where(both & inverse.isfinite().all((-2, -1), keepdim=True), inverse, 0)

@@ -1,5 +1,7 @@
 """Turns the arguments of `fit` into a `Problem`, or says what is wrong with them."""
 
+import reprlib
+from functools import reduce
 from math import inf, prod
 from typing import Any
 
@@ -7,10 +9,10 @@ import numpy
 import torch
 from torch import Tensor
 
-from .._arguments import cast, check_choice, check_flags, check_tensor, promote
+from .._arguments import cast, check_tensor
 from .automatic import Function
 from .model import Model
-from .problem import Problem
+from .problem import Layout, Problem
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -27,21 +29,18 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         if not (array.flags.writeable and array.dtype.isnative) or min((0, *array.strides)) < 0:
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         return torch.as_tensor(array, device=device or "cpu")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError):
         raise TypeError(
             f"fit: `{name}` must be a tensor, or a rectangular array or list of numbers; got "
-            f"{type(value).__name__} ({error})"
+            f"{reprlib.repr(value)}."
         ) from None
 
 
 def _precision(tensors: list[Tensor], default: torch.dtype) -> tuple[torch.dtype, torch.dtype]:
     """The real dtype to compute in, and that of the results."""
     dtypes = {t.dtype.to_real() for t in tensors if t.is_floating_point() or t.is_complex()}
-    if dtypes == {torch.float64} or dtypes == {torch.float32}:
-        return (*dtypes, *dtypes)  # type: ignore[return-value]
-    samples = {f"y{'_' * i}": torch.empty(0, 0, dtype=d) for i, d in enumerate(dtypes or {default})}
-    (computed, *_), result = promote("fit", **samples)
-    return computed.dtype, result
+    dtype = reduce(torch.promote_types, dtypes or {default})
+    return torch.float64 if dtype == torch.float64 else torch.float32, dtype
 
 
 def spread(name: str, value: Tensor, batch: tuple[int, ...], own: tuple[int, ...]) -> Tensor:
@@ -81,17 +80,22 @@ def _mask(name: str, value: Any, device: torch.device) -> Tensor:
     return mask
 
 
+def _bound(value: Any, absent: float, start: Tensor, batch: tuple[int, ...]) -> Tensor:
+    if value is None:
+        return start.new_full((), absent).expand(start.shape)
+    if isinstance(value, list | tuple):
+        value = [absent if entry is None else entry for entry in value]
+    bound = cast(_real("bounds", value, start.device), start.dtype).resolve_neg()
+    return spread("bounds", bound, batch, (start.shape[1],))
+
+
 def _limits(start: Tensor, batch: tuple[int, ...], bounds: Any, fixed: Any) -> list[Tensor]:
     """The start, moved inside the bounds, and the bounds, which pin what is fixed."""
     own = (start.shape[1],)
     if bounds is not None and not (hasattr(bounds, "__len__") and len(bounds) == 2):
         raise TypeError(f"fit: `bounds` must be a pair (lower, upper); got {bounds!r}.")
-    lower, upper = (
-        start.new_full((), far).expand(start.shape)
-        if bound is None
-        else spread("bounds", cast(_real("bounds", bound, start.device), start.dtype), batch, own)
-        for bound, far in zip((None, None) if bounds is None else bounds, (-inf, inf), strict=True)
-    )
+    lower, upper = (None, None) if bounds is None else bounds
+    lower, upper = _bound(lower, -inf, start, batch), _bound(upper, inf, start, batch)
     if bounds is not None and not (lower <= upper).all():
         fit, l = (~(lower <= upper)).nonzero()[0].tolist()
         raise ValueError(
@@ -115,8 +119,8 @@ def _read_nonnegative(value: Any, model: Model, device: torch.device) -> Tensor 
     return mask if mask.any() else None
 
 
-def _fit_shape(y: Tensor, alpha0: Tensor, shared: bool) -> tuple[int, ...]:
-    if y.ndim <= shared or y.shape[-1] == 0:
+def _fit_shape(y: Tensor, alpha0: Tensor, shared: bool, least_points: int) -> tuple[int, ...]:
+    if y.ndim <= shared or y.shape[-1] < least_points:
         wanted = "(..., s, m) for s curves" if shared else "(..., m) for curves"
         raise ValueError(f"fit: `y` must be {wanted} of m > 0 points; got {tuple(y.shape)}.")
     batch = y.shape[: -1 - shared]
@@ -136,10 +140,9 @@ def read_problem(
     shared: bool,
     per_curve_x: bool,
     nan_policy: str,
-) -> tuple[Problem, tuple[int, ...], torch.dtype]:
-    """The problem, the shape of its fits, and the real dtype of the results."""
-    check_flags("fit", shared=shared, per_curve_x=per_curve_x)
-    check_choice("fit", "nan_policy", nan_policy, ("propagate", "omit", "raise"))
+    least_points: int,
+) -> Problem:
+    """`given` holds the arguments that may be tensors, arrays or lists."""
     y = as_tensor("y", given["y"], given["x"].device if isinstance(given["x"], Tensor) else None)
     x, alpha0 = as_tensor("x", given["x"]).to(y.device), _real("alpha0", given["alpha0"], y.device)
     weights = None if given["weights"] is None else _real("weights", given["weights"], y.device)
@@ -158,7 +161,7 @@ def read_problem(
                 f'fit: with nan_policy="raise", `{name}` must have no NaN; got {count}.'
             )
 
-    batch = _fit_shape(y, alpha0, shared)
+    batch = _fit_shape(y, alpha0, shared, least_points)
     own = tuple(y.shape[-1 - shared :])
     layout = (prod(batch), own[0] if shared else 1, own[-1])
     start = spread("alpha0", cast(alpha0, dtype), batch, alpha0.shape[-1:] or (1,))
@@ -171,7 +174,7 @@ def read_problem(
             f"fit: `basis` has {model.points} rows but the curves of `y` have {own[-1]} points. "
             f"Curves lie along the last axis; got x {tuple(first_x.shape)} and y {tuple(y.shape)}."
         )
-    problem = Problem(
+    return Problem(
         model,
         x.unflatten(0, layout[:2]) if per_curve_x else x,
         spread("y", y, batch, own).view(layout),
@@ -181,8 +184,8 @@ def read_problem(
         nan_policy == "omit",
         *(start, lower, upper),
         _read_nonnegative(given["nonnegative"], model, y.device),
+        Layout(batch, shared, result_dtype),
     )
-    return problem, batch, result_dtype
 
 
 def first(batch: Tensor) -> Tensor:

@@ -26,6 +26,14 @@ class Curves(NamedTuple):
     weights: Tensor | None  # (B, s, m)
 
 
+class Layout(NamedTuple):
+    """How the user sees the results."""
+
+    batch: tuple[int, ...]  # the shape of the fits
+    shared: bool
+    dtype: torch.dtype  # real
+
+
 @dataclass(frozen=True)
 class Problem:
     """F fits of s curves. y and the weights are as they came, and are converted piece by piece."""
@@ -39,8 +47,14 @@ class Problem:
     lower: Tensor  # (F, k); equal to `upper` where a parameter is fixed
     upper: Tensor
     nonnegative: Tensor | None  # (n,)
+    layout: Layout
     split_rows: "Ranks | None" = None
     split_curves: "Ranks | None" = None
+
+    @property
+    def ranks(self) -> "Ranks | None":
+        """The processes that share the data, if any."""
+        return self.split_rows or self.split_curves
 
     def pieces(self, fits: int) -> Iterator[tuple[slice, list[slice]]]:
         """Ranges of fits, each with ranges of curves, that keep the memory in use bounded."""
@@ -92,5 +106,4 @@ class Problem:
 
     def total(self, value: Tensor) -> Tensor:
         """The sum over the processes of a value that each has for each fit."""
-        ranks = self.split_rows or self.split_curves
-        return ranks.sum(value) if ranks else value
+        return self.ranks.sum(value) if self.ranks else value

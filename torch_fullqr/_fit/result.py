@@ -195,11 +195,10 @@ def _for_users(
     return values.view(*shape, values.shape[-1])
 
 
-def assemble(
-    problem: Problem, solution: Solution, batch: tuple[int, ...], shared: bool, dtype: torch.dtype
-) -> FitResult:
+def assemble(problem: Problem, solution: Solution) -> FitResult:
     """The solution in the user's shapes and dtype."""
     alpha, c, residual, status, iterations = solution
+    batch, shared, dtype = problem.layout
     model, curves = problem.model, (*batch, c.shape[1]) if shared else batch
     flat = residual.flatten(1)
     # Without a derivative to record, the norm spares a temporary of the residual's size.
@@ -213,6 +212,6 @@ def assemble(
         *(status.view(batch), iterations.view(batch), model.basis, model.offset),
         *(problem.x, problem.y, model.per_curve_x, (problem, solution)),
     )
-    if problem.split_rows or problem.split_curves:
+    if problem.ranks:
         result._uncertainty()  # now, while every rank is here to take part
     return result

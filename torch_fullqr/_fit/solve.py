@@ -38,8 +38,7 @@ def solve(problem: Problem, options: Options, progress: bool | None) -> Solution
         *(empty(F, s, model.n), empty(F, s, model.m)),
         *(empty(F, dtype=torch.int64), empty(F, dtype=torch.int64)),
     )
-    plain = s == 1 and problem.nonnegative is None
-    plain = plain and not (problem.split_rows or problem.split_curves)
+    plain = s == 1 and problem.nonnegative is None and problem.ranks is None
     tensors = problem.x, problem.y, problem.weights, problem.start, problem.lower, problem.upper
     with _progress_bar(F, progress) as report:
         if plain and model.expansion and kernels.available(*tensors):
@@ -100,8 +99,8 @@ def _iterate(
     for iteration in range(options.max_iterations + 1):
         L = _linearize(problem, fits, state.trial, options.jacobian)
         state = kernels.advance(state, L, iteration, options)
-        if ranks := problem.split_rows or problem.split_curves:
-            state = ranks.agree(state)
+        if ranks := problem.ranks:
+            state = ranks.follow_first(state)
         ended = (state.status != RUNNING).nonzero()[:, 0]
         if len(ended) == 0:
             continue
@@ -131,10 +130,9 @@ def _linearize(problem: Problem, fits: Tensor, alpha: Tensor, jacobian: str) -> 
 def _fill_in(problem: Problem, solution: Solution) -> None:
     """The coefficients and the residual at the final alpha."""
     for fits, along_curves in problem.pieces(len(solution.alpha)):
-        failed = (solution.status[fits] == FitStatus.BAD_START)[:, None, None]
         for curves in along_curves:
             system = problem.system(solution.alpha[fits], problem.take(fits, curves), "all")
-            c = torch.where(failed, torch.nan, kernels.coefficients(problem.complete(system)))
+            c = kernels.coefficients(problem.complete(system))
             solution.coefficients[fits, curves] = c
             solution.residual[fits, curves] = system.residual(c)
 
@@ -142,14 +140,13 @@ def _fill_in(problem: Problem, solution: Solution) -> None:
 def diagnose(problem: Problem, solution: Solution) -> None:
     """Of the fits that could not start, tell those with bad data apart, and blank them all."""
     failed = (solution.status == FitStatus.BAD_START).nonzero()[:, 0]
+    count = torch.zeros_like(failed)
     for some, along_curves in problem.pieces(len(failed)):
-        fits = failed[some]
-        count = torch.zeros_like(fits)
         for curves in along_curves:
-            x, y, weights = problem.take(fits, curves)
+            x, y, weights = problem.take(failed[some], curves)
             missing = problem.missing(x).expand(*y.shape[:2], problem.model.points)
             y = torch.where(missing.tile(1 + problem.model.is_complex), torch.nan, y)
-            count += (~weigh(y.unsqueeze(-1), weights).isfinite()).sum((1, 2, 3))
-        solution.status[fits[problem.total(count) > 0]] = FitStatus.BAD_DATA
-        for values in solution[:3]:
-            values[fits] = torch.nan
+            count[some] += (~weigh(y.unsqueeze(-1), weights).isfinite()).sum((1, 2, 3))
+    solution.status[failed[problem.total(count) > 0]] = FitStatus.BAD_DATA
+    for values in solution[:3]:
+        values[failed] = torch.nan

@@ -73,9 +73,11 @@ def estimate(problem: Problem, alpha: Tensor, c: Tensor, residual: Tensor) -> Un
             system = problem.system(alpha[fits], data, "seen").weighted()
             if problem.split_rows:
                 system = problem.split_rows.join(system, k)
-            projection = Projection(system.Phi * varies[here].unsqueeze(-2))
             G = model_jacobian(system.D, system.incidence, c[here], k) * free[fits, None, None]
-            G1, G2 = projection.split(G)
+            # The triangular factor has the same covariance, and makes the rest cheap.
+            R = triangle(torch.cat([system.Phi.mT, G.mT], -2).mT)
+            projection = Projection(R[..., :n] * varies[here].unsqueeze(-2))
+            G1, G2 = projection.split(R[..., n:])
             own[here] = projection.restore(projection.solve(projection.live.to(c).diag_embed()))
             coupling[here] = -projection.restore(projection.solve(G1))
             live[here] = projection.independent()
@@ -85,7 +87,7 @@ def estimate(problem: Problem, alpha: Tensor, c: Tensor, residual: Tensor) -> Un
     rank, size = live.sum((1, 2)), norm(residual.flatten(1), -1)
     if ranks := problem.split_curves:
         T, rank = triangle(ranks.gather(T).transpose(0, 1).flatten(1, 2)), ranks.sum(rank)
-    if ranks := problem.split_rows or problem.split_curves:
+    if ranks := problem.ranks:
         size = norm(ranks.gather(size), 0)
     projection = Projection(T)
     dof = problem.total(points) - rank - projection.live.sum(-1)
