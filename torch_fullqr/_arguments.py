@@ -13,6 +13,7 @@ _COMPUTED_IN = {
     torch.bfloat16: torch.float32,
     torch.complex32: torch.complex64,
 }
+_REAL_PARTS = {dtype: dtype.to_real() for dtype in _COMPUTED_IN}
 
 
 def describe(**tensors: Tensor) -> str:
@@ -98,6 +99,11 @@ def matrix(caller: str, A: Tensor) -> tuple[Tensor, torch.dtype]:
         return A, A.dtype
     (A,), dtype = promote(caller, A=A)
     return A, dtype
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_real()`, which Dynamo cannot trace."""
+    return _REAL_PARTS.get(dtype, dtype)
 
 
 def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._arguments import broadcast, cast, promote
+from ._arguments import broadcast, cast, promote, real_dtype
 from ._constrained import check_same_columns
 from ._generalized import check_same_rows
 from ._pair import Pair
@@ -64,7 +64,10 @@ def _result(
     spoiled = (poison(A) + poison(B)).real[..., 0, 0]
     kappas = [_largest_sum(M, -1) * norm + spoiled for M, norm in zip((A, B), norms, strict=True)]
     return ConditionResult(
-        *[cast(torch.where(pair.deficient, torch.inf, kappa), dtype.to_real()) for kappa in kappas]
+        *[
+            cast(torch.where(pair.deficient, torch.inf, kappa), real_dtype(dtype))
+            for kappa in kappas
+        ]
     )
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from ._arguments import cast, check_flags, check_rtol, matrix
+from ._arguments import cast, check_flags, check_rtol, matrix, real_dtype
 from ._factored import as_integers, factored
 from ._rows import Rows, System, locate, system
 from ._rules.norms import squared_norms
@@ -33,7 +33,7 @@ def _solve(
 
 def shaped(X: Tensor, vector: bool, dtype: torch.dtype) -> Tensor:
     """A result with a last axis for the right-hand sides, without it if they were a vector."""
-    return cast(X.squeeze(-1) if vector else X, dtype if X.is_complex() else dtype.to_real())
+    return cast(X.squeeze(-1) if vector else X, dtype if X.is_complex() else real_dtype(dtype))
 
 
 def lstsq(

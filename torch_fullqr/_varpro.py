@@ -13,6 +13,7 @@ from ._arguments import (
     describe,
     expand,
     promote,
+    real_dtype,
 )
 from ._factored import times
 from ._least_squares import shaped
@@ -124,7 +125,7 @@ class VarPro(nn.Module):
         if self.training and not transform_active():
             self.coefficients = coefficients.detach().clone()
             self._vector = torch.ones(int(vector), device=X.device)
-        return VarProResult(prediction, coefficients, cast(loss, dtype.to_real()))
+        return VarProResult(prediction, coefficients, cast(loss, real_dtype(dtype)))
 
     def predict(self, x: Any) -> Tensor:
         """`basis(x) @ coefficients`, with the coefficients of the last call in training mode."""
