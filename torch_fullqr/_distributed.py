@@ -48,11 +48,11 @@ class _Total(torch.autograd.Function):
         ctx.group = inputs[1]
 
     @staticmethod
-    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None]:
         return total(G, ctx.group), None
 
     @staticmethod
-    def jvp(ctx: Any, dX: Tensor, _: None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, dX: Tensor, _: None) -> Tensor:
         return total(dX, ctx.group)
 
 

@@ -50,12 +50,12 @@ def nested_forward_mode() -> AbstractContextManager[None]:
 
 def no_autocast() -> AbstractContextManager[None]:
     """Turns autocast off on every device."""
-    return _C._DisableAutocast()  # type: ignore[return-value]
+    return _C._DisableAutocast()
 
 
 def below_autograd() -> AbstractContextManager[None]:
     """Makes the dispatcher skip an operator's autograd kernel."""
-    return _C._AutoDispatchBelowAutograd()  # type: ignore[return-value]
+    return _C._AutoDispatchBelowAutograd()
 
 
 def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:

@@ -150,10 +150,10 @@ class VarPro(nn.Module):
         return f"ridge={self.ridge}"
 
     def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, *rest: Any, **more: Any
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any
     ) -> None:
         """The stored buffers bring their own shapes and dtypes."""
         for name in ("coefficients", "_vector"):
-            if isinstance(stored := state.get(prefix + name), Tensor):
+            if isinstance(stored := state_dict.get(prefix + name), Tensor):
                 setattr(self, name, torch.empty_like(stored, device=getattr(self, name).device))
-        super()._load_from_state_dict(state, prefix, *rest, **more)
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
