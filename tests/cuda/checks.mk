@@ -35,7 +35,9 @@ gpu-test:
 # The module with the host in place of a GPU: plain, or with the sanitizer that names its folder.
 EMULATOR_FLAGS = -std=c++17 -O1 -fPIC -fvisibility=hidden -pthread -Wall -Wextra -Werror \
   -DFULLQR_TARGET=cuda -Icsrc $(patsubst -I%,-isystem %,$(shell $(PYTHON) -m pybind11 --includes))
+# Instrumented, pybind11 draws a false warning from GCC 12.
+SANITIZER_FLAGS = -g1 -fsanitize=$* -Wno-maybe-uninitialized
 EMULATOR_SOURCES := csrc/cuda/module.cpp tests/cuda/emulator.cpp
 $(CUDA_BUILD)/%/_cuda.so: $(EMULATOR_SOURCES) $(wildcard csrc/*.h csrc/kernels/*.h csrc/cuda/*.h tests/cuda/*.h)
 	mkdir -p $(@D)
-	$(CXX) $(EMULATOR_FLAGS) $(if $(filter plain,$*),,-g1 -fsanitize=$*) -shared $(EMULATOR_SOURCES) -o $@
+	$(CXX) $(EMULATOR_FLAGS) $(if $(filter plain,$*),,$(SANITIZER_FLAGS)) -shared $(EMULATOR_SOURCES) -o $@
