@@ -104,7 +104,7 @@ def compare(model: Model, fits: int) -> None:
     print("|", " | ".join([model.name, *cells]), "|", flush=True)
 
 
-def main(fits: str = "1000") -> None:
+def main(fits: str = "500") -> None:
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "fit: .* did not converge")

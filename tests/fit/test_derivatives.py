@@ -19,7 +19,8 @@ def curves(*batch):
 def outputs(*arguments, **options):
     result = fq.fit(*arguments, tol=0, **options)
     assert result.success.all()
-    return result.alpha, result.coefficients, result.rss, result.residual, result.predict(X[:3])
+    fields = result.alpha, result.coefficients, result.rss, result.residual, result.predict(X[:3])
+    return torch.cat([field.flatten() for field in fields])
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -49,7 +50,7 @@ def test_tensors_inside_the_model():
 def test_active_bounds_and_fixed_parameters():
     def f(y, upper, start):
         bounded = outputs(DECAYS, x, y, START, bounds=(None, upper))
-        return bounded + outputs(DECAYS, x, y, start, fixed=[False, True])
+        return bounded, outputs(DECAYS, x, y, start, fixed=[False, True])
 
     upper, start = (
         torch.tensor([0.4, 9], requires_grad=True),
@@ -62,7 +63,7 @@ def test_a_coefficient_held_at_zero():
     def f(y):
         return outputs(DECAYS, x, y - 2.5, [1.0], nonnegative=[False, True])
 
-    assert f(y := curves())[1][1] == 0
+    assert f(y := curves())[2] == 0  # after the rate and its coefficient
     assert gradcheck(f, y, **DIFFERENCES)
 
 
