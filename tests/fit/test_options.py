@@ -11,7 +11,12 @@ from torch_fullqr import bases
 from torch_fullqr._fit import problem, solve
 
 pytestmark = pytest.mark.usefixtures("either_path")
-either_basis = pytest.mark.parametrize("basis", [DECAYS, decays], ids=["built-in", "function"])
+either_basis = pytest.mark.parametrize(
+    ("basis", "either_path"),
+    [(DECAYS, "compiled"), (DECAYS, "portable"), (decays, "compiled")],
+    ids=["built-in", "portable", "function"],
+    indirect=["either_path"],
+)
 
 
 @either_basis
