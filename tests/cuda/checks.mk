@@ -6,15 +6,17 @@ CUDA_BUILD := build/cuda
 .PHONY: cuda-check cuda-compile cuda-host cuda-thread cuda-address cuda-resources gpu-test
 cuda-check: cuda-compile cuda-host cuda-thread cuda-address
 
-# Compiles for sm_80 and sm_90 with warnings as errors, and prints what ptxas reports.
+# Compiles for sm_80 and sm_90 with warnings as errors, prints what ptxas reports, and tests the
+# module as far as it runs without a GPU.
 cuda-compile:
 	$(PYTHON) tests/cuda/compile.py $(CUDA_BUILD)/device
+	$(PYTHON) -m pytest -q tests/cuda/test_build.py
 
-# The same, and writes the report into the manual.
+# Compiles likewise, and writes the report into the manual.
 cuda-resources:
 	$(PYTHON) tests/cuda/compile.py $(CUDA_BUILD)/device --manual docs/cuda.md
 
-cuda-host: cuda-compile
+cuda-host:
 	$(PYTHON) -m pytest tests/cuda
 
 # A sanitizer's runtime must be loaded before Python. torch's own threads are not instrumented, and
