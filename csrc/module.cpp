@@ -20,14 +20,35 @@ const std::vector<const cpu::InstructionSet*> instruction_sets = [] {
   return sets;
 }();
 
-void run_cpu(int kernel, Index batch, const std::vector<Index>& operands,
-             const std::vector<double>& options, std::size_t dtype, int team,
-             std::size_t instruction_set, int threads) {
-  const Call call = make_call(kernel, batch, operands, options);
-  const auto run = instruction_sets.at(instruction_set)->run[dtype];
-  py::gil_scoped_release release;
-  run(call, static_cast<cpu::TeamKind>(team), threads);
-}
+// A call that is complete but for its addresses.
+class Launch {
+ public:
+  Launch(int kernel, Index batch, const std::vector<Index>& operands,
+         const std::vector<double>& options, std::size_t dtype, int team,
+         std::size_t instruction_set, int threads)
+      : call_(make_call(kernel, batch, operands, options)),
+        run_(instruction_sets.at(instruction_set)->run[dtype]),
+        team_(static_cast<cpu::TeamKind>(team)),
+        threads_(threads) {}
+
+  // Takes an object with a `data_ptr` method for each operand that is not empty.
+  void operator()(const py::tuple& operands) const {
+    Call call = call_;
+    for (std::size_t i = 0; i < std::min<std::size_t>(operands.size(), Call::max_operands); ++i) {
+      if (call.operands[i].rows == 0) continue;
+      call.operands[i].data = reinterpret_cast<void*>(operands[i].attr(method_)().cast<Index>());
+    }
+    py::gil_scoped_release release;
+    run_(call, team_, threads_);
+  }
+
+ private:
+  Call call_;
+  void (*run_)(const Call&, cpu::TeamKind, int);
+  cpu::TeamKind team_;
+  int threads_;
+  py::str method_{"data_ptr"};
+};
 
 void run_fit(int kernel, Index batch, const std::vector<Index>& operands,
              const std::vector<double>& options, int dtype, std::size_t instruction_set,
@@ -50,7 +71,10 @@ PYBIND11_MODULE(_C, module) {
   module.def("advise_huge_pages", [](std::uintptr_t data, std::size_t bytes) {
     cpu::advise_huge_pages(reinterpret_cast<void*>(data), bytes);
   });
-  module.def("run_cpu", run_cpu);
+  py::class_<Launch>(module, "Launch", py::module_local())
+      .def(py::init<int, Index, const std::vector<Index>&, const std::vector<double>&, std::size_t,
+                    int, std::size_t, int>())
+      .def("run", &Launch::operator());
   module.attr("fit_kernels") = fit_kernel_names;
   module.def("run_fit", run_fit);
 }

@@ -2,6 +2,7 @@
 // splits each large step among them, in a way that does not change the result.
 #pragma once
 
+#include "cpu/column_product.h"
 #include "cpu/team.h"
 
 namespace fullqr::FULLQR_TARGET {
@@ -10,12 +11,10 @@ template <class E>
 class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   using Packs = ColumnPacks<E>;
   using Pack = typename Packs::Pack;
+  using Product = ColumnProduct<E>;
   static constexpr int w = width<E>;
   static constexpr Index size = sizeof(E);
-  static constexpr Index strip = tile_packs<E> * w;  // rows of a register tile
-  static constexpr int tile_columns = is_complex<E> ? 4 : 6;
-  // Terms of a product taken at once: a packed strip of A fills half of a 32 KiB cache.
-  static constexpr Index depth = 16384 / (strip * size);
+  static constexpr Index strip = Product::strip;
   // Multiply-adds that repay a fork and join of about two microseconds several times over.
   static constexpr Index parallel_work = 16384 * w / (is_complex<E> ? 4 : 1);
 
@@ -52,10 +51,14 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
 
   template <class F>
   FULLQR_INLINE void each(Index m, Index n, F f) const {
-    for (Index j = 0; j < n; ++j) {
+    const auto columns = [=](Index, Index, Index first, Index count) FULLQR_LAMBDA {
+      for (Index j = first; j < first + count; ++j) {
 #pragma omp simd
-      for (Index i = 0; i < m; ++i) f(i, j);
-    }
+        for (Index i = 0; i < m; ++i) f(i, j);
+      }
+    };
+    if (threads_ == 1 || n == 1 || 8 * m * n < parallel_work) return columns(0, m, 0, n);
+    tiles(1, 1, n, min<Index>(n / 2, 16), 8 * m, columns);
   }
 
   template <bool Conj>
@@ -86,6 +89,17 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   template <bool Conj>
   __attribute__((noinline)) void solve(Matrix<E> X, View<E, Conj> U, View<E> inverse,
                                        Shape shape) const {
+    // Halving turns most of the work into a product, until a strip of X and U fit the first cache.
+    if (X.rows > 0 && X.cols > 96) {
+      const Index h = max(X.cols / 2 / strip * strip, strip), rest = X.cols - h;
+      const Index rows = shape == Shape::upper ? min(h, X.rows) : X.rows;
+      const Matrix<E> left = X.block(0, 0, rows, h), right = X.block(0, h, rows, rest);
+      const View<E> others = inverse.data ? inverse.block(h, 0, rest, 1) : inverse;
+      solve(left, U, inverse, shape);
+      multiply(right, Update::subtract, left.view().with(shape), U.block(0, h, h, rest));
+      solve(right, U.block(h, h, rest, rest), others, Shape::full);
+      return solve(X.block(rows, h, X.rows - rows, rest), U.block(h, h, rest, rest), others, shape);
+    }
     tiles(X.rows, strip, 1, 1, X.cols * X.cols / 2, [&](Index i, Index m, Index, Index) {
       solve_strip<Packs>(X.block(i, 0, m, X.cols), U, inverse, shape == Shape::upper ? i : 0);
     });
@@ -110,104 +124,19 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     for (Index t = 0; t < count; ++t) tile(t % down * height, t / down * breadth);
   }
 
-  // Calls sink(i, j, pack, count) for the packs of A, whatever its strides.
-  template <bool Conj, class Sink>
-  static FULLQR_INLINE void gather(const View<E, Conj> A, Sink sink) {
-    const auto emit = [&](Index i, Index j, Pack x, int count)
-                          FULLQR_LAMBDA { sink(i, j, Conj ? conj(x) : x, count); };
-    const auto remaining = [](Index n) { return static_cast<int>(min<Index>(w, n)); };
-    if (A.row_stride == 1) {
-      for (Index j = 0; j < A.cols; ++j) {
-        Index i = 0;
-        for (; i + w <= A.rows; i += w) emit(i, j, load(A.at(i, j)), w);
-        const int count = remaining(A.rows - i);
-        if (count) emit(i, j, load(A.at(i, j), count), count);
-      }
-    } else if (A.col_stride == 1) {
-      const auto square = [&](Index i, int m, Index j, int n) FULLQR_LAMBDA {
-        Pack rows[w];
-        FULLQR_UNROLL
-        for (int l = 0; l < w; ++l) rows[l] = l < m ? load(A.at(i + l, j), n) : Pack{};
-        transpose(rows);
-        FULLQR_UNROLL
-        for (int l = 0; l < w; ++l) {
-          if (l < n) emit(i, j + l, rows[l], m);
-        }
-      };
-      for (Index i = 0; i < A.rows; i += w) {
-        const int m = remaining(A.rows - i);
-        Index j = 0;
-        for (; m == w && j + w <= A.cols; j += w) square(i, w, j, w);
-        for (; j < A.cols; j += w) square(i, m, j, remaining(A.cols - j));
-      }
-    } else {
-      for (Index j = 0; j < A.cols; ++j) {
-        for (Index i = 0; i < A.rows; i += w) {
-          E entries[w] = {};
-          const int count = remaining(A.rows - i);
-          for (int l = 0; l < count; ++l) entries[l] = *A.at(i + l, j);
-          emit(i, j, load(entries), count);
-        }
-      }
-    }
-  }
-
   template <bool ConjA, bool ConjB>
   __attribute__((noinline)) void multiply_views(const Matrix<E>& C, Update update,
                                                 const View<E, ConjA>& A, const View<E, ConjB>& B,
                                                 Shape wanted) const {
-    // A tile of C stays in the first two cache levels; there is one at least for every thread.
+    // Threads get two tiles each, as triangles make them unequal, or one if C has a single strip.
     const Index strips = max<Index>((C.rows + strip - 1) / strip, 1);
-    const Index splits = (threads_ + strips - 1) / strips;
-    const Index breadth = min<Index>((C.cols / (splits * tile_columns) + 1) * tile_columns, 288);
-    tiles(C.rows, strip, C.cols, breadth, A.cols, [&](Index i, Index m, Index j0, Index n) {
-      const Index j1 = j0 + n;
-      if (wanted == Shape::upper) j0 = max(j0, i);
-      if (j0 >= j1) return;
-      const Terms all(A, B, i, i + m, j0, j1);
-      const bool negative = update == Update::negate || update == Update::subtract;
-      Pack packed[tile_packs<E> * depth];
-      Update how = update;
-      Index begin = min(all.begin, all.end);
-      do {
-        const Index end = min(begin + depth, all.end);
-        pack_strip(packed, A.block(i, begin, m, end - begin));
-        for (Index j = j0; j < j1; j += tile_columns) {
-          const Terms terms(A, B, i, i + m, j, j + tile_columns);
-          const Index last = max(min(terms.end, end), begin);
-          const Index first = min(max(terms.begin, begin), last), count = last - first;
-          if (count == 0 && (how == Update::add || how == Update::subtract)) continue;
-          const Index columns = min<Index>(tile_columns, j1 - j);
-          multiply_packed(C.block(i, j, m, columns), how, packed + (first - begin) * tile_packs<E>,
-                          B.block(first, j, count, columns));
-        }
-        how = negative ? Update::subtract : Update::add;
-        begin = end;
-      } while (begin < all.end);
-    });
-  }
-
-  template <bool Conj>
-  __attribute__((noinline)) static void pack_strip(Pack* packed, const View<E, Conj>& A) {
-    gather(A, [=](Index i, Index j, Pack x, int) FULLQR_LAMBDA {
-      packed[static_cast<std::size_t>(i) / w + j * tile_packs<E>] = x;
-    });
-  }
-
-  template <bool Conj>
-  __attribute__((noinline)) static void multiply_packed(Matrix<E> C, Update update,
-                                                        const Pack* packed, View<E, Conj> B) {
-    const View<Pack> A{packed, tile_packs<E>, B.rows, 1, tile_packs<E>};
-    with_size<tile_packs<E>>((C.rows + w - 1) / w, [&](auto m) FULLQR_LAMBDA {
-      constexpr int M = decltype(m)::value;
-      if (C.cols == tile_columns) return multiply_tile<Packs, M, tile_columns>(C, update, A, B);
-      Index j = 0;
-      for (; j + 2 <= C.cols; j += 2) {
-        multiply_tile<Packs, M, 2>(C.columns(j, 2), update, A, B.block(0, j, B.rows, 2));
-      }
-      if (j < C.cols) {
-        multiply_tile<Packs, M, 1>(C.columns(j, 1), update, A, B.block(0, j, B.rows, 1));
-      }
+    const Index pieces = threads_ == 1 || strips == 1 ? threads_ : 2 * threads_;
+    const Index height = min(Product::height(), (strips + pieces - 1) / pieces * strip);
+    const Index down = (strips * strip + height - 1) / height;
+    const Index across = down >= threads_ && down % threads_ == 0 ? 1 : (pieces + down - 1) / down;
+    const Index breadth = (C.cols / (across * Product::tile_columns) + 1) * Product::tile_columns;
+    tiles(C.rows, height, C.cols, breadth, A.cols, [&](Index i, Index m, Index j, Index n) {
+      Product::run(C, update, A, B, wanted, i, i + m, j, j + n);
     });
   }
 

@@ -45,6 +45,16 @@ struct Release {
 struct Block {
   std::unique_ptr<void, Release> data;
   Index bytes = -1;
+
+  void* reserve(Index wanted) {
+    if (bytes < wanted) {
+      *this = Block{};
+      data.reset(::operator new(static_cast<std::size_t>(wanted), line));
+      bytes = wanted;
+      advise_huge_pages(data.get(), static_cast<std::size_t>(bytes));
+    }
+    return data.get();
+  }
 };
 
 thread_local std::vector<Block> blocks;
@@ -93,14 +103,12 @@ Workspace::~Workspace() {
 
 void* Workspace::allocate(Index bytes) {
   if (used_ == blocks.size()) blocks.emplace_back();
-  Block& block = blocks[used_++];
-  if (block.bytes < bytes) {
-    block = Block{};
-    block.data.reset(::operator new(static_cast<std::size_t>(bytes), line));
-    block.bytes = bytes;
-    advise_huge_pages(block.data.get(), static_cast<std::size_t>(bytes));
-  }
-  return block.data.get();
+  return blocks[used_++].reserve(bytes);
+}
+
+void* scratch(std::size_t bytes) {
+  thread_local Block block;
+  return block.reserve(static_cast<Index>(bytes));
 }
 
 bool Queue::take(Index& begin, Index& end) {

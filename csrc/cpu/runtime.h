@@ -41,6 +41,9 @@ class Workspace {
   std::size_t used_ = 0;
 };
 
+// The calling thread's buffer for a packed block, valid until its next call.
+void* scratch(std::size_t bytes);
+
 // Hands out the problems [0, size) to threads as they become free.
 class Queue {
  public:

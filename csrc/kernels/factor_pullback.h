@@ -53,7 +53,13 @@ class ThinPullback {
         const E below = (P(i, j) - F(i, j)) - conj(P(j, i) - F(j, i));
         S(i, j) = select(i > j, below, select(i == j, below * constant<Real>(0.5), E{}));
       });
-      solve_lower(team_, S, R1_adjoint, inverse_.view());
+      // S and the solution are lower triangular, so each band of rows needs only a leading block.
+      constexpr Index band = 256;
+      for (Index first = 0; first < k; first += band) {
+        const Index last = min(first + band, k);
+        solve_lower(team_, S.block(first, 0, last - first, last),
+                    R1_adjoint.block(0, 0, last, last), inverse_.view().block(0, 0, last, 1));
+      }
       team_.each(k, k, [=](Index i, Index j) { G_R_upper(i, j) = G_R_upper(i, j) + S(i, j); });
       team_.multiply(G_A, Update::assign, Q1, G_R_upper);
     }

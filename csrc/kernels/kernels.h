@@ -20,7 +20,7 @@
 //   reflect(v, tau, C)       C -= v tau v^H C, for v and C that cover the same rows
 //   solve(X, U, inverse, shape)   X = X U^-1, reading U above its diagonal and the diagonal's
 //                            reciprocals from `inverse` (ones if it has no data); X has this shape
-//                            and all the rows of its allocation
+//                            and its rows start and end at multiples of 64 or with its allocation
 //
 // Memory is written only inside these calls, and may be read anywhere between them.
 #pragma once

@@ -36,7 +36,8 @@ def prepare(kernel: Kernel, arguments: Sequence[Any]) -> native.Run:
     def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
         # Copies and scratch may be freed once the kernel is enqueued: torch hands them out again
         # only to later work on the same stream.
-        operands, outputs, _alive = call.bind(arguments)
+        inputs, outputs = call.tensors(arguments)
+        operands = call.with_addresses(inputs + outputs)
         scratch: list[Tensor] = []
 
         def allocate(size: int) -> int:

@@ -55,7 +55,8 @@ class Call:
         self.options = [float(a) for a in arguments[len(inputs) :] if not isinstance(a, str)]
         self.batch: int = arguments[0].shape[:-2].numel()
         outputs = kernel.allocate((*inputs, *arguments[len(inputs) :]))
-        self._layouts = [(output.shape, output.stride()) for output in outputs]
+        self._shapes = [tuple(output.shape) for output in outputs]
+        self._strides = [output.stride() for output in outputs]
         self._copied = [
             i for i, a in enumerate(inputs) if a is not None and _batch_stride(a) is None
         ]
@@ -63,16 +64,18 @@ class Call:
         self._inputs = len(inputs)
         self.operands = [field for a in (*operands, *outputs) for field in _operand(a)]
 
-    def bind(self, arguments: Sequence[Any]) -> tuple[list[int], tuple[Tensor, ...], object]:
-        """The operands with their addresses, the new outputs, and what must outlive the call."""
-        inputs = list(arguments[: self._inputs])
-        for i in self._copied:
-            inputs[i] = inputs[i].contiguous()
-        empty = inputs[0].new_empty_strided
-        outputs = tuple([empty(shape, strides) for shape, strides in self._layouts])
+    def tensors(self, arguments: Sequence[Any]) -> tuple[tuple[Any, ...], tuple[Tensor, ...]]:
+        """The inputs as the kernel reads them, and new outputs."""
+        inputs = tuple(arguments[: self._inputs])
+        if self._copied:
+            inputs = tuple(a.contiguous() if i in self._copied else a for i, a in enumerate(inputs))
+        return inputs, tuple(map(inputs[0].new_empty_strided, self._shapes, self._strides))
+
+    def with_addresses(self, tensors: Sequence[Tensor | None]) -> list[int]:
+        """The fields of the operands, for the inputs and outputs of one run."""
         operands = self.operands.copy()
-        operands[::_FIELDS] = [0 if a is None else a.data_ptr() for a in (*inputs, *outputs)]
-        return operands, outputs, inputs
+        operands[::_FIELDS] = [0 if a is None else a.data_ptr() for a in tensors]
+        return operands
 
 
 def prepare(
@@ -86,14 +89,15 @@ def prepare(
         TEAMS.index(team),
         list(INSTRUCTION_SETS).index(instruction_set),
     )
+    launch = extension.Launch(index, call.batch, call.operands, call.options, *where, threads).run
     sizes = [call.batch * m * n * first.itemsize for m, n in kernel.shapes(*arguments)]
     large = [(i, size) for i, size in enumerate(sizes) if size >= _HUGE_PAGES_FROM]
 
     def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
-        operands, outputs, _alive = call.bind(arguments)
+        inputs, outputs = call.tensors(arguments)
         for i, size in large:
             extension.advise_huge_pages(outputs[i].data_ptr(), size)
-        extension.run_cpu(index, call.batch, operands, call.options, *where, threads)
+        launch(inputs + outputs)
         return outputs
 
     return run

@@ -115,6 +115,12 @@ def _in_torch(kernel: Kernel, path: str) -> native.Run:
 
 def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
     first, shapes = arguments[0], kernel.shapes(*arguments)
+    # A stored graph calls operators directly, and may be given other tensors than it was made for.
+    kinds = {(a.dtype, a.device, a.shape[:-2]) for a in arguments if isinstance(a, Tensor)}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"{kernel.name}: dtypes, devices and batch shapes must agree; got {kinds}."
+        )
     inputs = [a.shape[-2:] for a in arguments if isinstance(a, Tensor)]
     entries = sum(m * n for m, n in (*inputs, *shapes))
     problem = Problem(first.shape[:-2].numel(), *first.shape[-2:], entries, first.dtype)  # type: ignore[call-arg]
@@ -144,9 +150,10 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
 
 def run(kernel: Kernel, arguments: Sequence[Any]) -> tuple[Tensor, ...]:
     """Run a kernel on real tensors. The choice is made once for each layout of the arguments."""
-    first, threads = arguments[0], torch.get_num_threads()
-    layout = [(a.shape, a.stride()) if isinstance(a, Tensor) else a for a in arguments]
-    key = (kernel, first.dtype, first.device, threads, *layout)
+    threads = torch.get_num_threads()
+    key: tuple[Any, ...] = (kernel, threads)
+    for a in arguments:
+        key += (a.shape, a.stride(), a.dtype, a.device) if isinstance(a, Tensor) else (a,)
     plan = _plans.get(key)
     if plan is None:
         if len(_plans) >= _MOST_PLANS:
