@@ -35,11 +35,15 @@ docs: .venv/dev
 # The CPU kernels under AddressSanitizer and UBSan. Their runtime must be loaded before Python,
 # which does not free everything at exit.
 SANITIZED := $(CURDIR)/build/sanitized
+KERNEL_TESTS := tests/factorizations/test_values.py tests/factorizations/test_derivatives.py \
+  tests/reflectors/test_products.py tests/solvers/test_pivoted.py \
+  tests/properties/test_random_inputs.py tests/fit/test_kernels.py
 sanitize: .venv/dev
 	CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" FULLQR_BUILD_CUDA=0 \
 	  $(PYTHON) setup.py --quiet build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib $(PYTEST_IN_PARALLEL) --capture=sys -m kernels
+	  ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib $(PYTEST_IN_PARALLEL) --capture=sys \
+	  -k "not (portable or lapack)" $(KERNEL_TESTS)
 
 package-check: .venv/dev
 	bash tests/install.sh

@@ -31,11 +31,7 @@ def pytest_generate_tests(metafunc):
         on_cpu = metafunc.config.getoption("device") == "cpu"
         paths = TORCH_PATHS + (CPU_PATHS if on_cpu else [(None, None)])
         names = ["-".join(filter(None, path)) or "chosen" for path in paths]
-        marked = [
-            pytest.param(path, marks=[pytest.mark.kernels] if path in CPU_PATHS else [])
-            for path in paths
-        ]
-        metafunc.parametrize("path", marked, ids=names, indirect=True)
+        metafunc.parametrize("path", paths, ids=names, indirect=True)
 
 
 @pytest.fixture

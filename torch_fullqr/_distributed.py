@@ -77,7 +77,7 @@ def agree(
     failure = None
     try:
         prepared, rows, description = prepare()
-    except (TypeError, ValueError) as error:
+    except Exception as error:  # whatever it is, the other ranks must hear of it
         failure, rows, description = error, -1, str(error)
     text = f"{rows} {description}".encode()[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
     device = like.device if isinstance(like, Tensor) else None
@@ -94,7 +94,7 @@ def agree(
     for rank, said in enumerate(descriptions):
         if said != descriptions[0]:
             raise ValueError(
-                f"{caller}: the ranks may differ only in their number of rows, m. Rank 0 has "
+                f"{caller}: the ranks may differ only in the size of their shares. Rank 0 has "
                 f"{descriptions[0]}, but rank {rank} has {said}."
             )
     return prepared, counts

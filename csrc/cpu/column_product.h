@@ -61,7 +61,7 @@ class ColumnProduct {
  public:
   // The rows and columns of a register tile.
   static constexpr Index strip = tile_packs<E> * w;
-  static constexpr int tile_columns = is_complex<E> ? 4 : 6;
+  static constexpr int tile_columns = is_complex<E> && vector_registers < 32 ? 4 : 6;
   // Terms taken at once: a panel of B fills about a third of a 32 KiB cache.
   static constexpr Index depth = 2048 / sizeof(E);
 

@@ -26,7 +26,9 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   // Reflectors are applied one by one while the matrix is near the core, and else by panels.
   Index panel(Index m, Index n) const {
     if (m * n * size <= 2 * cpu::cache_bytes(1)) return n;
-    return n >= 8 * strip ? strip : max<Index>(strip / 2, 8);
+    // Some 32 terms hide the cost of loading and storing a tile of the trailing matrix.
+    const Index wide = max<Index>(strip, 32);
+    return n >= 8 * wide ? wide : max<Index>(strip / 2, 8);
   }
 
   Port<E> input(const Operand& operand) const { return {operand, {}}; }

@@ -1,3 +1,5 @@
+from functools import cache
+
 import pytest
 import torch
 from operators import OPERATORS, each_differentiable, each_operator, scalar_loss, with_gradients
@@ -76,13 +78,18 @@ class Recorder(TorchDispatchMode):
         return function(*arguments, **(keywords or {}))
 
 
+@cache
+def recorded(dtype):
+    with Recorder() as recorder:
+        for op in OPERATORS:
+            with_gradients(op, op.sample(dtype=dtype))
+    return recorder
+
+
 @each_dtype(DOUBLES)
 @pytest.mark.parametrize("name", operator.OPERATORS)
 def test_opcheck(name, dtype, path):
-    recorder = Recorder()
-    with recorder:
-        for op in OPERATORS:
-            with_gradients(op, op.sample(dtype=dtype))
+    recorder = recorded(dtype)
     calls = [
         (key[0], a) for key, a in recorder.calls.items() if key[0].__name__.split(".")[0] == name
     ]

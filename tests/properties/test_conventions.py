@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import pytest
 import torch
@@ -16,16 +17,20 @@ def test_the_table_has_every_operator():
     assert functions == {op.name.split("-")[0] for op in OPERATORS}
 
 
+@cache
+def portable_results(op, dtype):
+    # Odd sizes leave partial lanes, vectors and tiles.
+    sizes = [((19,), (7, 5)), ((2, 3), (3, 6)), ((), (21, 18))]
+    samples = [op.sample(shape, dtype, batch) for batch, shape in sizes]
+    with force("portable"):
+        return [(inputs, with_gradients(op, [wide(X) for X in inputs])) for inputs in samples]
+
+
 @each_operator
 @each_dtype()
 def test_every_path_matches_the_portable_one_in_double(op, dtype, path):
-    # Odd sizes leave partial lanes, vectors and tiles.
-    for batch, shape in [((19,), (7, 5)), ((2, 3), (3, 6)), ((), (21, 18))]:
-        inputs = op.sample(shape, dtype, batch)
-        found = with_gradients(op, inputs)
-        with force("portable"):
-            expected = with_gradients(op, [wide(X) for X in inputs])
-        for X, Y in zip(found, expected, strict=True):
+    for inputs, expected in portable_results(op, dtype):
+        for X, Y in zip(with_gradients(op, inputs), expected, strict=True):
             assert X.dtype in (dtype, dtype.to_real(), torch.int64)
             # Single precision may choose another start for a norm estimate, of the same quality.
             assert_near(X, Y, 5000 * eps(dtype) if op.differentiable else 0.5)

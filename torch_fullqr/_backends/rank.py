@@ -48,7 +48,7 @@ def _unsort_rows(Z: Tensor, order: Tensor) -> Tensor:
 
 def _well_conditioned(R: Tensor, scales: Tensor, tolerance: float) -> Tensor:
     """Whether `R / scales` certainly has no singular value below twice the tolerance."""
-    inverse = divide(identity(R, *R.shape[-2:]), over(R, scales))
+    inverse = divide(identity(R, *R.shape[-2:]).mT, R / scales)
     return 2 * tolerance * torch.linalg.matrix_norm(inverse, keepdim=True) < 1
 
 
@@ -112,7 +112,7 @@ def _merge(use: Tensor, these: Decomposition, others: Decomposition) -> Decompos
 def _tall(A: Tensor, most: Tensor | None, noise: float, rtol: float | None) -> Decomposition:
     n = A.shape[-1]
     Q, R = _qr(A)
-    I, rank = identity(A, n, n).expand(R.shape), _triangle_rank(R, noise, rtol)
+    I, rank = identity(A, n, n).mT.expand(R.shape), _triangle_rank(R, noise, rtol)
     full = rank.real == n if most is None else (rank.real == n) & (most.real >= n)
     if A.is_cpu and full.all():
         return Q, R, I, rank

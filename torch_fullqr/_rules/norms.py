@@ -4,29 +4,26 @@ import torch
 from torch import Tensor
 
 
-def _parts(X: Tensor) -> Tensor:
-    """Real numbers along a new last axis: the real and imaginary parts, or the entry itself."""
-    return torch.view_as_real(X.resolve_conj()) if X.is_complex() else X.unsqueeze(-1)
-
-
 def over(X: Tensor, divisor: Tensor) -> Tensor:
     """X over a real divisor. Complex division would overflow at a subnormal one."""
-    quotient = _parts(X) / divisor.unsqueeze(-1)
-    return torch.view_as_complex(quotient) if X.is_complex() else quotient.squeeze(-1)
+    if not X.is_complex():
+        return X / divisor
+    return torch.view_as_complex(torch.view_as_real(X.resolve_conj()) / divisor.unsqueeze(-1))
 
 
 def column_scales(X: Tensor) -> Tensor:
     """As a row: the largest real or imaginary part in each column, or 1 for a zero column."""
     if X.shape[-2] == 0:
         return X.real.new_ones((*X.shape[:-2], 1, X.shape[-1]))
-    largest = _parts(X).abs().amax((-3, -1)).unsqueeze(-2)
+    sizes = torch.maximum(X.real.abs(), X.imag.abs()) if X.is_complex() else X.abs()
+    largest = sizes.amax(-2, keepdim=True)
     return torch.where(largest == 0, 1, largest)
 
 
 def column_norms(X: Tensor) -> Tensor:
     """The norms as a row, safe from overflow and underflow."""
     scales = column_scales(X)
-    return _parts(over(X, scales)).square().sum((-3, -1)).unsqueeze(-2).sqrt() * scales
+    return squared_norms(over(X, scales)).unsqueeze(-2).sqrt() * scales
 
 
 def poison(X: Tensor) -> Tensor:
