@@ -131,3 +131,17 @@ def test_inside_a_compiled_function():
     y = curves()
     compiled = torch.compile(f, backend="eager")
     close(*torch.autograd.grad(compiled(y), y), *torch.autograd.grad(f(y), y))
+
+
+@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacfwd])
+def test_a_third_derivative_is_refused(transform):
+    x = torch.linspace(0, 3, 12, dtype=torch.float64)
+
+    def rate(level):
+        return fq.fit(fq.bases.exponentials(), x, torch.exp(-x) + level, [1.0]).alpha[0]
+
+    level, second = torch.tensor(0.1, dtype=torch.float64), transform(transform(rate))
+    slopes = [transform(rate)(level + h) for h in (1e-4, -1e-4)]
+    torch.testing.assert_close(second(level), (slopes[0] - slopes[1]) / 2e-4, rtol=1e-4, atol=0)
+    with pytest.raises(NotImplementedError, match="first and second derivatives only"):
+        transform(second)(level)

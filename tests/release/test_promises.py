@@ -49,7 +49,9 @@ def test_public_signatures():
     assert public_api() == (HERE / "signatures.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize("name", ["varpro_vector", "varpro_matrix", "orthogonal_tall", "orthogonal_wide"])
+@pytest.mark.parametrize(
+    "name", ["varpro_vector", "varpro_matrix", "orthogonal_tall", "orthogonal_wide"]
+)
 def test_modules_saved_by_0_1(name, device):
     saved = torch.load(HERE / "modules_0_1.pt", weights_only=True, map_location=device)[name]
     inputs, outputs = saved["x"].shape[-1], saved["y"].shape[-1]

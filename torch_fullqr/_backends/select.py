@@ -82,7 +82,7 @@ def _torch_path(problem: Problem, device: torch.device) -> str:
     return "lapack" if device.type == "cpu" or (device.type == "cuda" and few) else "portable"
 
 
-def _cpu_path(kernel: Kernel, problem: Problem, vector_bytes: int) -> str:
+def _cpu_path(problem: Problem, vector_bytes: int) -> str:
     lanes = vector_bytes // problem.dtype.to_real().itemsize
     # A kernel's workspace is about as large again as its operands.
     lane_bytes = 2 * problem.entries * problem.dtype.itemsize * lanes
@@ -142,9 +142,7 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
     if vectors is None:
         warn_without_extension()
         return _in_torch(kernel, _torch_path(problem, first.device))
-    path = forced.path or _cpu_path(kernel, problem, native.INSTRUCTION_SETS[vectors])
-    if path in portable.PATHS:
-        return _in_torch(kernel, path)
+    path = forced.path or _cpu_path(problem, native.INSTRUCTION_SETS[vectors])
     return native.prepare(kernel, arguments, path, vectors, _threads(problem, threads))
 
 

@@ -9,9 +9,10 @@ mode, through ordinary differentiable operations.
 import torch
 from torch import Tensor
 
-from .._least_squares import lstsq
+from .._least_squares import lstsq, pinv
 from .._rules.triangular import identity
 from .._torch_private import forward_mode_active, transform_active
+from .orders import limited
 from .problem import Curves, Problem
 from .projection import Projection
 from .solve import Solution
@@ -50,6 +51,7 @@ def attach(problem: Problem, solution: Solution) -> Solution:
         for _ in range(_ORDERS):
             g = torch.where(free, objective.gradient(alpha), 0)
             alpha = alpha - (inverse * _change(g).unsqueeze(-2)).sum(-1)
+        alpha = limited(alpha, _ORDERS)
     c = objective.coefficients(alpha)
     residual = objective.system(alpha).residual(c)
     return solution._replace(
@@ -117,9 +119,9 @@ class _Objective:
 
 
 def _invert(H: Tensor, free: Tensor) -> Tensor:
-    """The inverse on the free parameters, and zero elsewhere or if there is none."""
+    """The inverse on the free parameters, and zero elsewhere or if it is not finite."""
     both = free.unsqueeze(-1) & free.unsqueeze(-2)
     H = torch.where(both, H, identity(H, *H.shape[-2:]))
     unit = H.diagonal(0, -2, -1).abs().rsqrt().unsqueeze(-1)
-    inverse = unit * torch.linalg.inv_ex(unit * H * unit.mT).inverse * unit.mT
+    inverse = unit * pinv(unit * H * unit.mT, rtol=0) * unit.mT
     return torch.where(both & inverse.isfinite().all((-2, -1), keepdim=True), inverse, 0)
