@@ -35,6 +35,10 @@ def one(batch, m, n, dtype):
     return [conditioned(batch, m, n, dtype)]
 
 
+def widened(batch, m, n, dtype):
+    return one(batch, m, m + n, dtype)
+
+
 def with_columns(count):
     return lambda batch, m, n, dtype: [
         *one(batch, m, n, dtype),
@@ -112,7 +116,7 @@ OPERATORS = [
     row("pinv"),
     row("project", with_columns(2)),
     row("project", with_vector, complement=True),
-    Operator("null_space", lambda A: fq.null_space(A, rank=full_rank(A)), one),
+    Operator("null_space", lambda A: fq.null_space(A, rank=full_rank(A)), widened),
     row("gqr", pair),
     row("grq", pair),
     row("pivoted_gqr", pair),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -111,13 +112,15 @@ def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
-def right_hand_side(caller: str, **pair: Tensor) -> tuple[Tensor, bool]:
-    """The second tensor as a matrix with the rows of the first, and whether it was a vector.
+def is_vector(A: Tensor, B: Tensor) -> bool:
+    """Whether the right-hand side B holds vectors, by the rule of `torch.linalg.solve`."""
+    return B.ndim == 1 or (B.ndim == A.ndim - 1 and B.shape == A.shape[:-1])
 
-    As in `torch.linalg.solve`, a vector has one dimension or the shape `A.shape[:-1]`.
-    """
+
+def right_hand_side(caller: str, **pair: Tensor) -> tuple[Tensor, bool]:
+    """The second tensor as a matrix with the rows of the first, and whether it was a vector."""
     (first, A), (second, B) = pair.items()
-    vector = B.ndim == 1 or (B.ndim == A.ndim - 1 and B.shape == A.shape[:-1])
+    vector = is_vector(A, B)
     columns = B.unsqueeze(-1) if vector else B
     if columns.shape[-2] != A.shape[-2]:
         raise ValueError(
@@ -155,3 +158,25 @@ def broadcast(caller: str, **matrices: Tensor) -> list[Tensor]:
     """The matrices with one batch shape."""
     batch = batch_shape(caller, **matrices)
     return [expand(tensor, batch) for tensor in matrices.values()]
+
+
+def check_shared(caller: str, side: Literal["rows", "columns"], A: Tensor, B: Tensor) -> None:
+    """Raise unless A and B have as many rows, or columns, as each other."""
+    axis, reason = (
+        (-2, "map into the same space") if side == "rows" else (-1, "act on the same unknowns")
+    )
+    if A.shape[axis] != B.shape[axis]:
+        raise ValueError(
+            f"{caller}: `B` has {B.shape[axis]} {side} but `A` has {A.shape[axis]}. Both {reason}; "
+            f"got {describe(A=A, B=B)}."
+        )
+
+
+def matrix_pair(
+    caller: str, side: Literal["rows", "columns"], A: Tensor, B: Tensor
+) -> tuple[Tensor, Tensor, torch.dtype]:
+    """A and B, which share a side, with one dtype and batch shape; and the dtype of the results."""
+    (A, B), dtype = promote(caller, A=A, B=B)
+    check_shared(caller, side, A, B)
+    A, B = broadcast(caller, A=A, B=B)
+    return A, B, dtype

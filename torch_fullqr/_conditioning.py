@@ -6,9 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._arguments import broadcast, cast, promote, real_dtype
-from ._constrained import check_same_columns
-from ._generalized import check_same_rows
+from ._arguments import cast, matrix_pair, real_dtype
 from ._pair import Pair
 from ._rules.norms import poison
 
@@ -82,11 +80,10 @@ def lse_cond(A: Tensor, B: Tensor) -> ConditionResult:
         B: `(..., p, n)`.
 
     Returns:
-        The named tuple `(kappa_a, kappa_b)`, each `(...)`; infinite if no solution is unique.
+        The named tuple `(kappa_a, kappa_b)`, each `(...)`; infinite if the solution is not unique.
     """
-    (A, B), dtype = promote("lse_cond", A=A, B=B)
-    check_same_columns("lse_cond", A, B)
-    A, B = broadcast("lse_cond", A=A.detach(), B=B.detach())
+    A, B, dtype = matrix_pair("lse_cond", "columns", A, B)
+    A, B = A.detach(), B.detach()
     pair, n = Pair(B.mH, A.mH), A.shape[-1]
     first, first_adjoint, second, second_adjoint = _maps(pair)
     norms = [
@@ -110,9 +107,8 @@ def glm_cond(A: Tensor, B: Tensor) -> ConditionResult:
         The named tuple `(kappa_a, kappa_b)`, each `(...)`; infinite if `[A B]` has a rank below n,
         where the least change can make the model inconsistent.
     """
-    (A, B), dtype = promote("glm_cond", A=A, B=B)
-    check_same_rows("glm_cond", A, B)
-    A, B = broadcast("glm_cond", A=A.detach(), B=B.detach())
+    A, B, dtype = matrix_pair("glm_cond", "rows", A, B)
+    A, B = A.detach(), B.detach()
     pair = Pair(A, B)
     first, first_adjoint, second, second_adjoint = _maps(pair)
     norms = [

@@ -5,10 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._arguments import batch_shape, broadcast, describe, expand, promote, right_hand_side
+from ._arguments import (
+    batch_shape,
+    broadcast,
+    check_shared,
+    describe,
+    expand,
+    is_vector,
+    promote,
+    right_hand_side,
+)
 from ._autograd.failures import refuse
 from ._factored import times
-from ._generalized import check_same_rows
 from ._least_squares import shaped
 from ._pair import Pair, power_of_two
 from ._rules.norms import column_norms, over, squared_norms
@@ -52,15 +60,6 @@ class GLMExResult(NamedTuple):
     info: Tensor
 
 
-def check_same_columns(caller: str, A: Tensor, B: Tensor) -> None:
-    """Raise unless A and B act on one space."""
-    if A.shape[-1] != B.shape[-1]:
-        raise ValueError(
-            f"{caller}: `B` has {B.shape[-1]} columns but `A` has {A.shape[-1]}. Both act on the "
-            f"same unknowns; got {describe(A=A, B=B)}."
-        )
-
-
 def _inconsistent(left: Tensor, b: Tensor, *terms: tuple[Tensor, Tensor]) -> Tensor:
     """Whether what is `left` of `b = sum(M X)` exceeds rounding, for some right-hand side."""
     size = b.detach().abs()
@@ -72,19 +71,19 @@ def _inconsistent(left: Tensor, b: Tensor, *terms: tuple[Tensor, Tensor]) -> Ten
 
 def _lse(caller: str, A: Tensor, b: Tensor, B: Tensor, d: Tensor, check: bool) -> LSEExResult:
     (A, b, B, d), dtype = promote(caller, ("b", "d"), A=A, b=b, B=B, d=d)
-    check_same_columns(caller, A, B)
-    given = {"b": b, "d": d}
-    (b, vector), (d, d_vector) = (
-        right_hand_side(caller, A=A, b=b),
-        right_hand_side(caller, B=B, d=d),
-    )
+    check_shared(caller, "columns", A, B)
+    given, together = {"b": b, "d": d}, broadcast(caller, A=A, B=B)
+    if is_vector(together[0], b) and is_vector(together[1], d):
+        A, B = together
+    b, vector = right_hand_side(caller, A=A, b=b)
+    d, d_vector = right_hand_side(caller, B=B, d=d)
     if vector != d_vector or b.shape[-1] != d.shape[-1]:
         raise ValueError(
             f"{caller}: `b` and `d` must both be vectors, or have as many columns as each other; "
             f"got {describe(**given)}."
         )
     batch = batch_shape(caller, A=A, b=b, B=B, d=d)
-    A, B = broadcast(caller, A=A, B=B)
+    A, B = together
     scales = power_of_two(column_norms(B.detach().mT)).mT  # the units of a constraint are arbitrary
     B, d = over(B, scales), over(expand(d, batch), scales)
     pair = Pair(B.mH, A.mH)
@@ -127,15 +126,16 @@ def lse_ex(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> LSEExResult:
     """`lse` with a status for each problem in place of the error.
 
     Returns:
-        The named tuple `(solution, residuals, info)`. `info` is 0 on success, 1 for inconsistent
-        constraints and 2 for a solution that is not unique. The other results are finite even then.
+        The named tuple `(solution, residuals, info)`. `info` is 1 for inconsistent constraints,
+        2 for a solution that is not unique, and else 0. Finite inputs give finite results even
+        then. A NaN in the inputs shows in the results, not in `info`.
     """
     return _lse("lse_ex", A, b, B, d, False)
 
 
 def _glm(caller: str, A: Tensor, B: Tensor, b: Tensor, check: bool) -> GLMExResult:
     (A, B, b), dtype = promote(caller, ("b",), A=A, B=B, b=b)
-    check_same_rows(caller, A, B)
+    check_shared(caller, "rows", A, B)
     A, B = broadcast(caller, A=A, B=B)
     b, vector = right_hand_side(caller, A=A, b=b)
     batch_shape(caller, A=A, b=b)
@@ -176,7 +176,7 @@ def glm_ex(A: Tensor, B: Tensor, b: Tensor) -> GLMExResult:
     """`glm` with a status for each problem in place of the error.
 
     Returns:
-        The named tuple `(x, u, info)`. `info` is 0 on success and 1 for an inconsistent model. The
-        other results are finite even then.
+        The named tuple `(x, u, info)`. `info` is 1 for an inconsistent model and else 0, with the
+        conventions of `lse_ex`.
     """
     return _glm("glm_ex", A, B, b, False)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._arguments import broadcast, cast, check_rtol, describe, promote
+from ._arguments import cast, check_rtol, matrix_pair
 from ._autograd.products import matmul
 from ._factorizations import factor, factor_ql
 from ._pivoted import order_columns
-from ._rules.triangular import identity, take_columns
+from ._rules.triangular import identity, take_columns, take_rows
 
 
 class GQRResult(NamedTuple):
@@ -35,22 +35,6 @@ class PivotedGQRResult(NamedTuple):
     rank: Tensor
 
 
-def check_same_rows(caller: str, A: Tensor, B: Tensor) -> None:
-    """Raise unless A and B map into one space."""
-    if A.shape[-2] != B.shape[-2]:
-        raise ValueError(
-            f"{caller}: `B` has {B.shape[-2]} rows but `A` has {A.shape[-2]}. Both map into the "
-            f"same space; got {describe(A=A, B=B)}."
-        )
-
-
-def _pair(caller: str, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, torch.dtype]:
-    (A, B), dtype = promote(caller, A=A, B=B)
-    check_same_rows(caller, A, B)
-    A, B = broadcast(caller, A=A, B=B)
-    return A, B, dtype
-
-
 def _gqr(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     Q, R = factor(A, "complete")
     V, L = factor_ql(matmul(B.mH, Q), "complete")
@@ -70,7 +54,7 @@ def gqr(A: Tensor, B: Tensor) -> GQRResult:
     Returns:
         The named tuple `(Q, R, V, S)`: n x n, n x m, p x p and n x p.
     """
-    A, B, dtype = _pair("gqr", A, B)
+    A, B, dtype = matrix_pair("gqr", "rows", A, B)
     return GQRResult(*[cast(X, dtype) for X in _gqr(A, B)])
 
 
@@ -84,7 +68,7 @@ def grq(A: Tensor, B: Tensor) -> GRQResult:
     Returns:
         The named tuple `(Q, R, U, S)`: n x n, n x m, m x m and n x p.
     """
-    A, B, dtype = _pair("grq", A, B)
+    A, B, dtype = matrix_pair("grq", "rows", A, B)
     Q, S, U, R = _gqr(B, A)
     return GRQResult(*[cast(X, dtype) for X in (Q, R, U, S)])
 
@@ -96,7 +80,7 @@ def _roll(X: Tensor, up: Tensor, left: Tensor) -> Tensor:
         return (torch.arange(size, device=X.device) + shift) % max(size, 1)
 
     X = take_columns(X, positions(X.shape[-1], left))
-    return take_columns(X.mT, positions(X.shape[-2], up)).mT
+    return take_rows(X, positions(X.shape[-2], up))
 
 
 def _pivot_trailing_block(S: Tensor, q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -120,10 +104,9 @@ def _pivot_trailing_block(S: Tensor, q: Tensor) -> tuple[Tensor, Tensor, Tensor]
 def pivoted_gqr(A: Tensor, B: Tensor, *, rtol: float | None = None) -> PivotedGQRResult:
     """Factor `A[..., perm] = Q R` and `B = Q S V^H`, revealing the ranks of A and of `[A B]`.
 
-    R is that of `pivoted_qr`, with its rows from `rank` on set to zero. Those rows of S are zero up
-    to column
-    `p - n + rank`, and from there upper triangular and pivoted, so that those from the rank of
-    `[A B]` on are negligible.
+    R is that of `pivoted_qr`, with its rows from `rank` on set to zero. Those rows of S are zero
+    before column `max(p - n + rank, 0)`, and from there upper triangular and pivoted, so that the
+    rows from the rank of `[A B]` on are negligible.
 
     Args:
         A: `(..., n, m)`.
@@ -133,7 +116,7 @@ def pivoted_gqr(A: Tensor, B: Tensor, *, rtol: float | None = None) -> PivotedGQ
     Returns:
         The named tuple `(Q, R, V, S, perm, rank)`, with the shapes of `gqr` and `pivoted_qr`.
     """
-    A, B, dtype = _pair("pivoted_gqr", A, B)
+    A, B, dtype = matrix_pair("pivoted_gqr", "rows", A, B)
     perm, rank = order_columns(A, check_rtol("pivoted_gqr", rtol))
     Q, R, V, S = _gqr(take_columns(A, perm), B)
     Q2, S, order = _pivot_trailing_block(S, rank.unsqueeze(-1))

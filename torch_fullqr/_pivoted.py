@@ -11,7 +11,7 @@ from ._autograd.solvers import OrderColumns
 from ._factored import as_integers, factored
 from ._factorizations import MODES, Mode, factor, finish
 from ._rules.norms import poison
-from ._rules.triangular import take_columns
+from ._rules.triangular import take_columns, take_rows
 
 
 class PivotedQRResult(NamedTuple):
@@ -96,12 +96,13 @@ def null_space(A: Tensor, *, rank: int | None = None, rtol: float | None = None)
     A, dtype = matrix("null_space", A)
     rtol = check_rtol("null_space", rtol)
     rank = _common_rank(A, rtol) if rank is None else _checked_rank(A, rank, rtol)
-    rows = A.mH
-    if rank < A.shape[-2]:
-        # Independent rows fix the basis. Projecting them lets every row have its say in the space.
-        chosen = order_columns(rows)[0][..., :rank].sort().values
-        rows = take_columns(rows, chosen)
-        most = A.new_full((*A.shape[:-2], 1, 1), rank)
-        rows = rows - factored(A, most=most).transposed().solve(rows)[1]
-    Q, _ = factor(rows, "complete")
-    return cast(Q[..., rank:] - poison(A.detach()), dtype)
+    n, positions = A.shape[-1], torch.arange(A.shape[-1], device=A.device)
+    factors = factored(A, most=A.new_full((*A.shape[:-2], 1, 1), rank))
+    # The rows of A may be nearly parallel, so the row space is spanned by the projections of some
+    # coordinate axes instead. The weights keep structured matrices away from ties in that choice.
+    pivots, _ = order_columns(factors.Z.mH * torch.exp(-positions / n).to(A.dtype), 0.0)
+    order = torch.cat([part.sort().values for part in pivots.split([rank, n - rank], -1)], -1)
+    axes = (positions.unsqueeze(-1) == order[..., None, :rank]).to(A.dtype)
+    spanning = axes - factors.transposed().solve(axes)[1]
+    Q, _ = factor(take_rows(spanning, order), "complete")
+    return cast(take_rows(Q[..., rank:], order.argsort(-1)) - poison(A.detach()), dtype)

@@ -43,6 +43,11 @@ def transform_active() -> bool:
     return _C._are_functorch_transforms_active()
 
 
+def exporting() -> bool:
+    """Whether `torch.export` is tracing. torch 2.6 cannot tell."""
+    return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+
+
 def nested_forward_mode() -> AbstractContextManager[None]:
     """Lets outer tangents through a `jvp`. Without it `jacfwd(jacfwd(f))` is silently zero."""
     return forward_ad._set_fwd_grad_enabled(True)

@@ -18,7 +18,7 @@ from ._distributed import from_first, gather, total
 from ._factored import Factored
 from ._factorizations import factor
 from ._rules.least_squares import Solver
-from ._rules.triangular import divide, pad
+from ._rules.triangular import identity, pad
 
 
 class _SplitSolve(Solve):
@@ -34,7 +34,8 @@ class _SplitSolve(Solve):
         if adjoint:
             return Solve.call(A, Q, T, Z, total(B, group), True)
         W = total(matmul(Q.mH, B), group)
-        return matmul(Z, divide(W.mH, T, adjoint=True).mH), B - matmul(Q, W)
+        I = identity(T, *T.shape[-2:]).expand(T.shape)
+        return Solve.call(A, I, T, Z, W, False)[0], B - matmul(Q, W)
 
     @classmethod
     def solver(cls, saved: Sequence[Any]) -> Solver:

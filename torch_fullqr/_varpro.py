@@ -20,7 +20,7 @@ from ._least_squares import shaped
 from ._rows import System, locate, system
 from ._rules.norms import squared_norms
 from ._rules.triangular import identity, pad
-from ._torch_private import transform_active
+from ._torch_private import exporting, transform_active
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -121,8 +121,8 @@ class VarPro(nn.Module):
         loss = rows.total(squared_norms(residual).sum(-1).mean()) / entries
         prediction = shaped(times(cast(features, X.dtype), X), vector, dtype)
         coefficients = shaped(X, vector, dtype)
-        # A tensor must not outlive the torch.func transform that made it.
-        if self.training and not transform_active():
+        # A tensor must not outlive its torch.func transform, nor an exported buffer change shape.
+        if self.training and not transform_active() and not exporting():
             self.coefficients = coefficients.detach().clone()
             self._vector = torch.ones(int(vector), device=X.device)
         return VarProResult(prediction, coefficients, cast(loss, real_dtype(dtype)))
@@ -135,7 +135,8 @@ class VarPro(nn.Module):
                 "mode, or load a state_dict."
             )
         vector = bool(self._vector.numel())
-        X = self.coefficients.unsqueeze(-1) if vector else self.coefficients
+        X = self.coefficients.clone()  # autograd cannot save a tensor made in inference mode
+        X = X.unsqueeze(-1) if vector else X
         named = {"basis(x)": self.basis(x), "coefficients": X}
         (A, X), dtype = promote("VarPro.predict", **named)
         if A.shape[-1] != X.shape[-2]:

@@ -158,5 +158,5 @@ def test_survivors_get_an_error_when_a_rank_dies():
 
 
 def test_a_group_is_required():
-    with pytest.raises(TypeError, match="`group` must be a torch.distributed process group"):
+    with pytest.raises(TypeError, match=r"`group` must be a torch\.distributed process group"):
         fq.lstsq(randn(3, 2), randn(3), group=True)

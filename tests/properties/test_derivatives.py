@@ -77,5 +77,23 @@ def test_vectorized_jacobian(op):
         return torch.cat([X.flatten() for X in op.smooth(*inputs)])
 
     looped = torch.autograd.functional.jacobian(function, inputs)
-    vectorized = torch.autograd.functional.jacobian(function, inputs, vectorize=True)
-    torch.testing.assert_close(vectorized, looped)
+    for strategy in ("reverse-mode", "forward-mode"):
+        found = torch.autograd.functional.jacobian(
+            function, inputs, vectorize=True, strategy=strategy
+        )
+        torch.testing.assert_close(found, looped)
+
+
+@each_differentiable
+def test_second_derivative_under_saved_tensor_hooks(op):
+    X, *others = op.sample()
+
+    def second():
+        (G,) = torch.autograd.grad(
+            scalar_loss(op)(X.requires_grad_(), *others), X, create_graph=True
+        )
+        return torch.autograd.grad(G.square().sum(), X)
+
+    with torch.autograd.graph.save_on_cpu():
+        found = second()
+    torch.testing.assert_close(found, second())

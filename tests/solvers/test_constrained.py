@@ -45,6 +45,11 @@ def test_constraints_hold_to_rounding_when_a_is_ill_conditioned():
     assert largest(B @ x - d) < 1e-14 * largest(x)
 
 
+def test_shared_constraints_with_targets_for_each_problem():
+    A, b, B, d = randn(7, 6, 4), randn(7, 6), randn(2, 4), randn(7, 2)
+    assert_near(fq.lse(A, b, B, d).solution[3], fq.lse(A[3], b[3], B, d[3]).solution, 1e-13)
+
+
 def test_redundant_constraints():
     A, b, B, d, mix = randn(8, 5), randn(8), randn(2, 5), randn(2), randn(4, 2)
     assert_near(fq.lse(A, b, mix @ B, mix @ d).solution, fq.lse(A, b, B, d).solution, 1e-12)

@@ -74,6 +74,18 @@ def test_null_space(dtype, m, n, rank):
         check_derivatives(lambda U, V: fq.null_space(U @ V, rank=rank), factors)
 
 
+@pytest.mark.parametrize("dtype, start", [(torch.float32, 1e6), (torch.float64, 1.7e18)])
+def test_null_space_beside_much_larger_columns(dtype, start):
+    t = start * (1 + torch.rand(20, dtype=dtype))
+    N = fq.null_space(torch.stack([t**0, t, 2 * t], 1))
+    assert_near(N.abs(), double([[0], [2], [1]]) / 5**0.5, 10 * eps(dtype))
+
+
+@pytest.mark.parametrize("rows", [[[1, 1, 1]], [[0, 1, 0]], [[1, 1, 1, 1], [1, -1, 1, -1]]])
+def test_null_space_is_smooth_at_structured_matrices(rows):
+    check_derivatives(fq.null_space, [double(rows)])
+
+
 def test_null_space_of_mixed_ranks():
     A = torch.stack([torch.diag(double(d)) for d in ([1, 1, 0], [1, 0, 0])])
     with pytest.raises(ValueError, match=r"ranks \[1, 2\].*`rank=`"):

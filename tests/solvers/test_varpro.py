@@ -128,6 +128,14 @@ def test_a_missing_target_with_zero_weight_is_ignored():
     assert_near(model(x, y, w).coefficients, model(x[:8], y[:8]).coefficients, 1e-12)
 
 
+def test_a_fresh_model_exports_and_coefficients_outlive_inference_mode():
+    model, x, y = fq.VarPro(network()), randn(9, 2), randn(9)
+    exported = torch.export.export(model, (x, y)).module()(x, y)
+    with torch.inference_mode():
+        model(x, y)
+    assert_near(model.predict(x), exported[0], 1e-14)
+
+
 def test_misuse():
     model = fq.VarPro(network())
     with pytest.raises(ValueError, match=r"got basis\(x\) \(9, 4\) and y \(8,\)"):
@@ -136,5 +144,5 @@ def test_misuse():
         model(randn(9, 2), randn(9), randn(4))
     with pytest.raises(ValueError, match="`ridge` must be finite and not negative"):
         fq.VarPro(network(), ridge=-1)
-    with pytest.raises(TypeError, match="`basis` must be an nn.Module"):
+    with pytest.raises(TypeError, match=r"`basis` must be an nn\.Module"):
         fq.VarPro(torch.sin)

@@ -6,8 +6,25 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._torch_private import forward_mode_active
+from .._torch_private import forward_mode_active, transform_active
 from .operator import Operator, Optionals, Tensors, or_zeros
+
+
+def _vjp(
+    function: Callable[..., Tensors], inputs: list[Tensor], cotangents: Optionals
+) -> Optionals:
+    """`torch.func` refuses to run under saved-tensor hooks, and autograd inside `torch.func`."""
+    if transform_active():
+        outputs, vjp = torch.func.vjp(function, *inputs)[:2]
+        return vjp(tuple(map(or_zeros, cotangents, outputs)))
+    recorded = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # One input may depend on another. Views tell the partial derivatives apart.
+        views = [X.view_as(X).requires_grad_() for X in inputs]
+        pairs = zip(function(*views), cotangents, strict=True)
+        used = [(X, G) for X, G in pairs if G is not None and X.requires_grad]
+    outputs, weights = [X for X, _ in used], [G for _, G in used]
+    return torch.autograd.grad(outputs, views, weights, create_graph=recorded, allow_unused=True)
 
 
 class FusedPullback(Operator):
@@ -29,6 +46,5 @@ class FusedPullback(Operator):
             replaced = dict(zip(varied, values, strict=True))
             return cls.rule(*(replaced.get(i, value) for i, value in enumerate(saved)))
 
-        outputs, vjp = torch.func.vjp(rule, *(saved[i] for i in varied))[:2]
-        found = iter(vjp(tuple(map(or_zeros, cotangents, outputs))))
+        found = iter(_vjp(rule, [saved[i] for i in varied], cotangents))
         return [next(found) if wanted else None for wanted in needed]

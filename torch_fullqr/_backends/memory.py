@@ -26,8 +26,8 @@ def capacity() -> float:
 def check_fits(name: str, shape: tuple[int, ...], size: int) -> None:
     """Raise if results of `size` bytes, the largest with this shape, exceed the memory."""
     if size > capacity():
+        advice = " To use a complete Q without forming it, call geqrf and then ormqr."
         raise torch.OutOfMemoryError(
             f"{name}: a result of shape {shape} needs {size / 2**30:.1f} GiB, but there are "
-            f"{capacity() / 2**30:.1f} GiB of memory. To use a complete Q without forming it, "
-            "call geqrf and then ormqr."
+            f"{capacity() / 2**30:.1f} GiB of memory.{advice if name in ('qr', 'reflect') else ''}"
         )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._rules.norms import column_norms, over
-from .._rules.triangular import divide, identity, take_columns
+from .._rules.triangular import divide, identity, take_columns, take_rows
 from .._tolerances import rank_tolerance
 from . import select
 from .signatures import MATMUL, PIVOTS, QR, SOLVE
@@ -43,7 +43,7 @@ def _largest_first(A: Tensor) -> Tensor:
 
 
 def _unsort_rows(Z: Tensor, order: Tensor) -> Tensor:
-    return take_columns(Z.mT, order.argsort(-1)).mT
+    return take_rows(Z, order.argsort(-1))
 
 
 def _well_conditioned(R: Tensor, scales: Tensor, tolerance: float) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .reflectors import unpack, wy_factor
-from .triangular import divide, half_lower, identity, pad, solve_unit_lower, unit_lower
+from .triangular import divide, front, half_lower, identity, pad, solve_unit_lower, top, unit_lower
 
 
 def _noise_pivots(R1: Tensor, tolerance: float) -> Tensor:
@@ -21,8 +21,8 @@ def _noise_pivots(R1: Tensor, tolerance: float) -> Tensor:
 def thin_pushforward(Q1: Tensor, R: Tensor, dA: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """`dQ1` and `dR` of `A = Q1 R`, leaving pivots that are rounding noise out of the solve."""
     m, k = Q1.shape[-2:]
-    R1 = R[..., :k]
-    C = divide(dA[..., :k], R1, _noise_pivots(R1, tolerance))
+    R1 = front(R, k)
+    C = divide(front(dA, k), R1, _noise_pivots(R1, tolerance))
     M = Q1.mH @ C
     L = half_lower(M)
     Omega = L - L.mH
@@ -35,7 +35,7 @@ def thin_pullback(
 ) -> Tensor:
     """`G_A`, by the adjoint of `thin_pushforward`. One cotangent may be absent."""
     m, k = Q1.shape[-2:]
-    R1 = R[..., :k]
+    R1 = front(R, k)
     G_R = torch.zeros_like(R) if G_R is None else G_R.triu()
     P = torch.zeros_like(R1) if G_Q1 is None else Q1.mH @ G_Q1
     X = P - G_R @ R.mH
@@ -58,7 +58,7 @@ def lu_pushforward(
     """`dY` and `dU` of `N = Y U`."""
     k = U.shape[-1]
     C = divide(dN, U, dropped)
-    F = solve_unit_lower(Y[..., :k, :], C[..., :k, :], left=True).triu()
+    F = solve_unit_lower(top(Y, k), top(C, k), left=True).triu()
     return (C - Y @ F).tril(-1), F @ U
 
 
@@ -67,8 +67,8 @@ def lu_pullback(Y: Tensor, U: Tensor, G_Y: Tensor, G_U: Tensor, dropped: Tensor 
     k = U.shape[-1]
     G_Y = G_Y.tril(-1)
     G_F = (G_U @ U.mH - Y.mH @ G_Y).triu()
-    top = solve_unit_lower(Y[..., :k, :], G_F, left=True, adjoint=True)
-    return divide(G_Y + pad(top, *Y.shape[-2:]), U, dropped, adjoint=True)
+    head = solve_unit_lower(top(Y, k), G_F, left=True, adjoint=True)
+    return divide(G_Y + pad(head, *Y.shape[-2:]), U, dropped, adjoint=True)
 
 
 def _over_n1(X: Tensor, LU: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ def complement_pushforward(Q1: Tensor, LU: Tensor, dQ1: Tensor) -> Tensor:
     """`dQ2`, the tangent of the last m - n columns of a complete Q."""
     n = Q1.shape[-1]
     N, Z = _complement(Q1, LU)
-    dZ = _over_n1(Z @ dQ1[..., :n, :] - dQ1[..., n:, :], LU)
+    dZ = _over_n1(Z @ top(dQ1, n) - dQ1[..., n:, :], LU)
     return dQ1 @ Z.mH - N @ dZ.mH
 
 
@@ -102,12 +102,12 @@ def qr_pushforward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`dQ`, `dR` and `dLU` of a reduced or complete factorization."""
     k = min(R.shape[-2:])
-    Q1 = Q[..., :k]
-    dQ1, dR = thin_pushforward(Q1, R[..., :k, :], dA, tolerance)
+    Q1 = front(Q, k)
+    dQ1, dR = thin_pushforward(Q1, top(R, k), dA, tolerance)
     if Q.shape[-1] == k:
         return dQ1, dR, torch.zeros_like(LU)
     dQ = torch.cat([dQ1, complement_pushforward(Q1, LU, dQ1)], -1)
-    dY1, dU = lu_pushforward(unit_lower(LU), LU.triu(), -dQ1[..., :k, :], None)
+    dY1, dU = lu_pushforward(unit_lower(LU), LU.triu(), -top(dQ1, k), None)
     return dQ, pad(dR, *R.shape[-2:]), dY1 + dU
 
 
@@ -121,19 +121,19 @@ def qr_pullback(
 ) -> tuple[Tensor]:
     """`G_A` of a reduced or complete factorization."""
     k = min(R.shape[-2:])
-    Q1 = Q[..., :k]
+    Q1 = front(Q, k)
     if G_Q is not None and Q.shape[-1] > k:
-        G_Q = G_Q[..., :k] + complement_pullback(Q1, LU, G_Q[..., k:])
-    G_R = None if G_R is None else G_R[..., :k, :]
-    return (thin_pullback(Q1, R[..., :k, :], G_Q, G_R, tolerance),)
+        G_Q = front(G_Q, k) + complement_pullback(Q1, LU, G_Q[..., k:])
+    G_R = None if G_R is None else top(G_R, k)
+    return (thin_pullback(Q1, top(R, k), G_Q, G_R, tolerance),)
 
 
 def _expand_packed(packed: Tensor, tau: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Y, U, Q1 and R."""
     Y = unpack(packed, tau)
     m, k = Y.shape[-2:]
-    U = wy_factor(Y, tau) @ Y[..., :k, :].mH
-    return Y, U, identity(Y, m, k) - Y @ U, packed[..., :k, :].triu()
+    U = wy_factor(Y, tau) @ top(Y, k).mH
+    return Y, U, identity(Y, m, k) - Y @ U, top(packed, k).triu()
 
 
 def geqrf_pushforward(
@@ -154,5 +154,5 @@ def geqrf_pullback(
     Y, U, Q1, R = _expand_packed(packed, tau)
     k = tau.shape[-2]
     G_U = G_tau * identity(U, k, k)
-    G_Q1 = -lu_pullback(Y, U, G_packed[..., :k], G_U, _skipped_reflector(Y))
-    return (thin_pullback(Q1, R, G_Q1, G_packed[..., :k, :], tolerance),)
+    G_Q1 = -lu_pullback(Y, U, front(G_packed, k), G_U, _skipped_reflector(Y))
+    return (thin_pullback(Q1, R, G_Q1, top(G_packed, k), tolerance),)

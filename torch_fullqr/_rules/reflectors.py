@@ -6,17 +6,17 @@
 import torch
 from torch import Tensor
 
-from .triangular import identity, pad, unit_lower
+from .triangular import front, identity, pad, top, unit_lower
 
 
 def unpack(packed: Tensor, tau: Tensor) -> Tensor:
     """The reflectors Y of LAPACK's packed form."""
-    return unit_lower(packed[..., : tau.shape[-2]])
+    return unit_lower(front(packed, tau.shape[-2]))
 
 
 def unpack_tangent(dpacked: Tensor, tau: Tensor) -> Tensor:
     """The tangent of `unpack`."""
-    return dpacked[..., : tau.shape[-2]].tril(-1)
+    return front(dpacked, tau.shape[-2]).tril(-1)
 
 
 def pack_cotangent(G_Y: Tensor, packed: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ def wy_pullback(Y: Tensor, T: Tensor, G_T: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _coordinates(Y: Tensor, C: Tensor | None, columns: int) -> Tensor:
-    return Y[..., :columns, :].mH if C is None else Y.mH @ C
+    return top(Y, columns).mH if C is None else Y.mH @ C
 
 
 def product(Y: Tensor, T: Tensor, C: Tensor) -> Tensor:

@@ -20,6 +20,21 @@ def take_columns(X: Tensor, order: Tensor) -> Tensor:
     return X.gather(-1, order.unsqueeze(-2).expand(*X.shape[:-1], -1))
 
 
+def take_rows(X: Tensor, order: Tensor) -> Tensor:
+    """`X[..., order, :]`, with an order for each matrix."""
+    return take_columns(X.mT, order).mT
+
+
+def top(X: Tensor, rows: int) -> Tensor:
+    """`X[..., :rows, :]`. A slice that takes everything fails in a vectorized Jacobian."""
+    return X.narrow(-2, 0, rows)
+
+
+def front(X: Tensor, columns: int) -> Tensor:
+    """`X[..., :columns]`, likewise."""
+    return X.narrow(-1, 0, columns)
+
+
 def unit_lower(packed: Tensor) -> Tensor:
     """The part below the diagonal, with ones on it."""
     return packed.tril(-1) + identity(packed, *packed.shape[-2:])
