@@ -26,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--budget", type=float, default=0.05, help="seconds per call and round")
+    parser.add_argument("--budget", type=float, default=0.02, help="seconds per call and round")
     parser.add_argument("--output", type=Path, default=ROOT / "build" / "benchmarks")
     parser.add_argument("--manual", action="store_true", help="also update docs/performance.md")
     options = parser.parse_args()

@@ -67,11 +67,11 @@ def scaling(meter: Meter) -> Iterator[Row]:
     """Growth at ten times the size, forward and backward in float64"""
     cases = [
         ("full_qr", (100_000, 8, 4), 0),
-        ("full_qr", (2000, 64, 32), 0),
-        ("full_qr", (8, 800, 16), 1),
-        ("qr", (1, 300_000, 16), 1),
-        ("geqrf", (1, 300_000, 16), 1),
-        ("pinv", (1, 300_000, 16), 1),
+        ("full_qr", (1000, 64, 32), 0),
+        ("full_qr", (4, 400, 16), 1),
+        ("qr", (1, 200_000, 16), 1),
+        ("geqrf", (1, 200_000, 16), 1),
+        ("pinv", (1, 200_000, 16), 1),
     ]
     for name, small, axis in cases:
         large = tuple(10 * size if i == axis else size for i, size in enumerate(small))

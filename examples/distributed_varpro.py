@@ -18,17 +18,18 @@ torch.set_default_dtype(torch.float64)
 # No rank could learn this function from its own stretch of x.
 everywhere = torch.linspace(-3, 3, 600)[:, None]
 x = everywhere.tensor_split(size)[rank]
-varpro = fq.VarPro(nn.Sequential(nn.Linear(1, 12), nn.Tanh()), ridge=1e-8, group=dist.group.WORLD)
+varpro = fq.VarPro(nn.Sequential(nn.Linear(1, 24), nn.Tanh()), ridge=1e-8, group=dist.group.WORLD)
 model = DistributedDataParallel(varpro)
 optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
-for step in range(151):
+for step in range(301):
     loss = model(x, torch.sin(3 * x)).loss
     optimizer.zero_grad()
     loss.backward()
     optimizer.step()
-    if rank == 0 and step % 50 == 0:
+    if rank == 0 and step % 100 == 0:
         print(f"step {step:3}  loss {loss.item():.2e}")
 
+varpro(x, torch.sin(3 * x))  # the coefficients for the final basis
 error = (varpro.predict(everywhere) - torch.sin(3 * everywhere)).abs().max().item()
 print(f"rank {rank}: largest error over all of x {error:.1e}")
 assert error < 0.05

@@ -1,7 +1,7 @@
 """Every use of torch's private API, so that a new torch release has one place to break."""
 
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import reduce
 from operator import or_
 from typing import Any
@@ -56,6 +56,18 @@ def nested_forward_mode() -> AbstractContextManager[None]:
 def no_autocast() -> AbstractContextManager[None]:
     """Turns autocast off on every device."""
     return _C._DisableAutocast()
+
+
+@contextmanager
+def lazy_views() -> Iterator[None]:
+    """Makes torch honour conjugate and negative views.
+
+    A dispatch mode turns that off for the operator that it calls, and compiled graphs make their
+    first run under one.
+    """
+    allow, keys = _C._SetExcludeDispatchKeyGuard, _C.DispatchKey
+    with allow(keys.Conjugate, False), allow(keys.Negative, False):
+        yield
 
 
 def below_autograd() -> AbstractContextManager[None]:

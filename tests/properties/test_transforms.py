@@ -3,6 +3,7 @@ from operators import each_differentiable, each_operator, each_shape, scalar_los
 from support import DOUBLES, each_dtype
 from torch.func import grad, jvp, vmap
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 
@@ -37,6 +38,18 @@ def test_vmap_of_grad_and_of_jvp(op, dtype):
         assert_close(tuple(G[b] for G in gradients), expected)
     slopes = vmap(lambda X, D: jvp(loss, X, D)[1])(tuple(inputs), gradients)
     assert_close(slopes, sum(G.abs().square().flatten(1).sum(1) for G in gradients))
+
+
+@each_operator
+def test_complex_results_under_a_dispatch_mode(op, path):
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            return function(*arguments, **(keywords or {}))
+
+    inputs = op.sample("wide", torch.complex128)
+    with Watching():
+        found = op.outputs(*inputs)
+    assert_close(found, op.outputs(*inputs))
 
 
 @each_operator

@@ -24,7 +24,8 @@ LAYERS = [
 
 def imports(path):
     """The files of the package that this one imports, inside functions too."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    at_run_time = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", path.read_text())
+    for node in ast.walk(ast.parse(at_run_time)):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
             for candidate in [base, *(base / alias.name for alias in node.names)]:

@@ -32,6 +32,10 @@ def _tracked(arguments: Sequence[object]) -> bool:
     return private.forward_mode_active()
 
 
+def _resolved(argument: object) -> object:
+    return argument.resolve_conj().resolve_neg() if isinstance(argument, Tensor) else argument
+
+
 def _entry(name: str, route: Callable[..., Tensors]) -> Callable[..., Tensors]:
     """A closure, because Dynamo cannot read the attributes of a Function."""
 
@@ -67,6 +71,10 @@ class Operator(torch.autograd.Function):
         def for_dispatcher(function: Callable[[Any], Tensors]) -> Callable[..., Any]:
             return lambda *a: function(a) if kernel.outputs > 1 else function(a)[0]
 
+        def with_data(arguments: Sequence[Any]) -> Tensors:
+            with private.lazy_views():
+                return cls.compute([_resolved(argument) for argument in arguments])
+
         def with_autograd(arguments: Sequence[Any]) -> Tensors:
             """Keeps an exported graph, which holds the bare operator, differentiable."""
             if _tracked(arguments):
@@ -74,7 +82,7 @@ class Operator(torch.autograd.Function):
             with private.below_autograd():
                 return cls._dispatch(arguments)
 
-        _library.impl(kernel.name, for_dispatcher(cls.compute), "CompositeExplicitAutograd")
+        _library.impl(kernel.name, for_dispatcher(with_data), "CompositeExplicitAutograd")
         _library.impl(kernel.name, for_dispatcher(with_autograd), "Autograd")
         fake = for_dispatcher(kernel.allocate)
         torch.library.register_fake(f"torch_fullqr::{kernel.name}", fake, lib=_library)

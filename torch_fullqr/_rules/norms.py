@@ -15,6 +15,7 @@ def column_scales(X: Tensor) -> Tensor:
     """As a row: the largest real or imaginary part in each column, or 1 for a zero column."""
     if X.shape[-2] == 0:
         return X.real.new_ones((*X.shape[:-2], 1, X.shape[-1]))
+    X = X.resolve_conj()  # vmap cannot take the imaginary part of a conjugate view
     sizes = torch.maximum(X.real.abs(), X.imag.abs()) if X.is_complex() else X.abs()
     largest = sizes.amax(-2, keepdim=True)
     return torch.where(largest == 0, 1, largest)
