@@ -17,6 +17,7 @@ Row = dict[str, str | float]
 class Meter:
     device: torch.device
     budget: float  # seconds for each call in each round
+    pause: float = 0.0  # before each, for a peer's own threads to stop spinning
 
     def _once(self, call: Call) -> float:
         if self.device.type != "cuda":
@@ -32,7 +33,7 @@ class Meter:
         return begin.elapsed_time(end) / 1000
 
     def _best(self, call: Call) -> float:
-        time.sleep(0.02)  # another library's threads stop spinning
+        time.sleep(self.pause)
         times = [self._once(call)]
         while sum(times) < self.budget:
             times.append(self._once(call))

@@ -1,6 +1,7 @@
 """Each main path beside what its users would otherwise call."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -33,6 +34,7 @@ def _jax_complete_qr(A: torch.Tensor) -> Call:
 
 def full_qr(meter: Meter) -> Iterator[Row]:
     """`full_qr`, forward and backward, against jitted JAX"""
+    meter = replace(meter, budget=5 * meter.budget, pause=0.15)
     for dtype in (torch.float64, torch.float32):
         for shape in SHAPES + SINGLES:
             A = torch.randn(shape, dtype=dtype)

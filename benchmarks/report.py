@@ -42,16 +42,14 @@ def update_page(page: Path, results: Results) -> None:
 
 
 def plot(results: Results, path: Path) -> None:
-    """The speed-ups of the main paths, if any of them ran."""
+    """The speed-ups of the main paths, if they all ran."""
     import matplotlib.pyplot as plt
 
     shown = {title: results[name][1] for name, title in _PLOTTED.items() if name in results}
-    if not shown:
+    if len(shown) < len(_PLOTTED):
         return
     figure, axes = plt.subplots(2, 2, figsize=(10, 6), layout="constrained", sharex=True)
-    for axis in axes.flat[len(shown) :]:
-        axis.remove()
-    for axis, (title, rows) in zip(axes.flat, shown.items(), strict=False):
+    for axis, (title, rows) in zip(axes.flat, shown.items(), strict=True):
         rows = [row for row in rows if "float32" not in row["case"]]
         cases = [str(row["case"]).removesuffix(", float64") for row in rows]
         ratios = [row["speed-up"] for row in rows]
