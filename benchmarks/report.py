@@ -48,7 +48,7 @@ def plot(results: Results, path: Path) -> None:
     shown = {title: results[name][1] for name, title in _PLOTTED.items() if name in results}
     if len(shown) < len(_PLOTTED):
         return
-    figure, axes = plt.subplots(2, 2, figsize=(10, 6), layout="constrained", sharex=True)
+    figure, axes = plt.subplots(2, 2, figsize=(10, 6), layout="constrained")
     for axis, (title, rows) in zip(axes.flat, shown.items(), strict=True):
         rows = [row for row in rows if "float32" not in row["case"]]
         cases = [str(row["case"]).removesuffix(", float64") for row in rows]
@@ -56,8 +56,8 @@ def plot(results: Results, path: Path) -> None:
         bars = axis.barh(cases, [ratio - 1 for ratio in ratios], left=1, color="#3b6ea5")
         axis.bar_label(bars, [f"{cell(ratio)}x" for ratio in ratios], padding=3, fontsize=8)
         axis.axvline(1, color="black", linewidth=0.8)
-        axis.set(title=title, xscale="log", xmargin=0.2)
-        axis.use_sticky_edges = False
+        axis.set(title=title, xscale="log", xlim=(min(1, *ratios) ** 1.3, 2.5 * max(ratios)))
+        axis.xaxis.set_major_formatter("{x:g}")
         axis.invert_yaxis()
         axis.tick_params(labelsize=8)
     figure.supxlabel("the peer's time over ours, float64; factorizations forward and backward")

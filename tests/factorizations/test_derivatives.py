@@ -46,9 +46,9 @@ def test_identity(dtype, m, n, function, path):
 
 
 @each_dtype(DOUBLES)
-@pytest.mark.parametrize("m, n", [(6, 4), (5, 5), (150, 70), (70, 150)])
+@pytest.mark.parametrize("m, n", [(6, 4), (5, 5), (330, 130), (270, 290)])
 def test_reduced_gradient_is_torchs(dtype, m, n, path):
-    A = conditioned((2,), m, n, dtype).requires_grad_()
+    A = conditioned((), m, n, dtype).requires_grad_()
     cotangents = [torch.randn_like(X) for X in fq.qr(A)]
     (ours,), (theirs,) = (
         torch.autograd.grad(qr(A), A, cotangents) for qr in (fq.qr, torch.linalg.qr)
