@@ -50,9 +50,12 @@ def test_identity(dtype, m, n, function, path):
 def test_reduced_gradient_is_torchs(dtype, m, n, path):
     A = conditioned((), m, n, dtype).requires_grad_()
     cotangents = [torch.randn_like(X) for X in fq.qr(A)]
-    (ours,), (theirs,) = (
-        torch.autograd.grad(qr(A), A, cotangents) for qr in (fq.qr, torch.linalg.qr)
-    )
+    (ours,) = torch.autograd.grad(fq.qr(A), A, cotangents)
+    # Threaded MKL gives the last row of a complex R another phase than LAPACK does.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    (theirs,) = torch.autograd.grad(torch.linalg.qr(A), A, cotangents)
+    torch.set_num_threads(threads)
     assert_near(ours, theirs, 1e-10)
 
 

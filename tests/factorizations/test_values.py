@@ -21,6 +21,7 @@ SIZES = [(1, 1), (2, 1), (1, 3), (3, 2), (4, 4), (5, 9), (17, 8), (33, 33), (70,
 def assert_factorization(A, Q, R, multiple=10):
     """Backward stable in each column, whatever its scale."""
     assert torch.equal(R, R.triu())
+    assert not R.is_complex() or largest(R.diagonal(0, -2, -1).imag) == 0
     assert_orthonormal(Q, multiple)
     scale = wide(A).abs().amax(-2, keepdim=True).clamp(min=torch.finfo(A.dtype).tiny)
     error = wide(Q) @ (wide(R) / scale) - wide(A) / scale

@@ -47,9 +47,14 @@ def lapack_geqrf(A: Tensor) -> tuple[Tensor, Tensor]:
     skipped, rows = tau[..., :count, :] == 0, packed[..., :count, :]
     # On the CPU a look at the data is free, and saves passes over the matrix.
     if not A.is_cpu or skipped.any():
+        # Threaded MKL also skips the last reflector of a complex matrix, whose pivot is not real.
+        alpha = rows.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+        beta = -torch.copysign(alpha.abs(), alpha.real)
+        phase = torch.where(alpha == 0, -1, over(alpha, beta))  # the reflector, as a 1 x 1 matrix
         upper = torch.ones(rows.shape[-2:], dtype=torch.bool, device=A.device).triu()
-        rows.copy_(torch.where(skipped & upper, -rows, rows))
-        tau[..., :count, :].masked_fill_(skipped, 2)
+        rows.copy_(torch.where(skipped & upper, rows * phase.conj(), rows))
+        alpha.copy_(alpha.real.clone())
+        tau[..., :count, :] += torch.where(skipped, 1 - phase, 0)
     if not A.is_cpu or not packed.sum().isfinite():
         spoiled = poison(A)
         packed -= spoiled
