@@ -128,6 +128,7 @@ def test_a_missing_target_with_zero_weight_is_ignored():
     assert_near(model(x, y, w).coefficients, model(x[:8], y[:8]).coefficients, 1e-12)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 exports in evaluation mode only")
 def test_a_fresh_model_exports_and_coefficients_outlive_inference_mode():
     model, x, y = fq.VarPro(network()), randn(9, 2), randn(9)
     exported = torch.export.export(model, (x, y)).module()(x, y)
