@@ -124,7 +124,7 @@ def test_misuse_is_named(op):
     with pytest.raises(TypeError, match=rf"^{name}: `\w+` must be a dense tensor"):
         op.outputs(first.to_sparse(), *others)
     with pytest.raises(ValueError, match=rf"^{name}: `\w+` must be a matrix.*\(3,\)"):
-        op.outputs(first[0, 0], *others)
+        op.outputs(first[0, 0, :3], *others)
     if others:
         with pytest.raises(ValueError, match=f"^{name}: "):
             op.outputs(torch.cat([first, first[:1]]), *others)
