@@ -11,7 +11,7 @@ from ._autograd.solvers import OrderColumns
 from ._factored import as_integers, factored
 from ._factorizations import MODES, Mode, factor, finish
 from ._rules.norms import poison
-from ._rules.triangular import take_columns, take_rows
+from ._rules.triangular import restore_rows, take_columns, take_rows
 
 
 class PivotedQRResult(NamedTuple):
@@ -105,4 +105,4 @@ def null_space(A: Tensor, *, rank: int | None = None, rtol: float | None = None)
     axes = (positions.unsqueeze(-1) == order[..., None, :rank]).to(A.dtype)
     spanning = axes - factors.transposed().solve(axes)[1]
     Q, _ = factor(take_rows(spanning, order), "complete")
-    return cast(take_rows(Q[..., rank:], order.argsort(-1)) - poison(A.detach()), dtype)
+    return cast(restore_rows(Q[..., rank:], order) - poison(A.detach()), dtype)

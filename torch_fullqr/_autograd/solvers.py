@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
-
 from .._backends import rank, select
-from .._backends.signatures import SOLVE, Kernel, Shapes
+from .._backends.signatures import SOLVE, Kernel
 from .._rules import least_squares as rules
 from .operator import Constant, Operator, Optionals, Tensors
 from .products import matmul
@@ -21,17 +19,11 @@ class OrderColumns(Constant):
     evaluate = staticmethod(rank.order_columns)
 
 
-def _decomposition_shapes(A: Tensor, *_: object) -> Shapes:
-    m, n = A.shape[-2:]
-    k = min(m, n)
-    return (m, k), (k, k), (n, k), (1, 1)
-
-
 class Decompose(Constant):
     """`A, most, rtol, rows -> Q, T, Z, rank`."""
 
     kernel = Kernel(
-        "decompose", "Tensor A, Tensor? most, float? rtol, int rows", 4, _decomposition_shapes
+        "decompose", "Tensor A, Tensor? most, float? rtol, int rows", 4, rank.decomposition_shapes
     )
     evaluate = staticmethod(rank.decompose)
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._rules.norms import column_norms, over
-from .._rules.triangular import divide, identity, take_columns, take_rows
+from .._rules.triangular import divide, identity, restore_rows, take_columns
 from .._tolerances import rank_tolerance
 from . import select
-from .signatures import MATMUL, PIVOTS, QR, SOLVE
+from .signatures import MATMUL, PIVOTS, QR, SOLVE, Shapes
 
 # Pivoting runs at the speed of matrix-vector products. From about this size a triangular inverse,
 # which can prove that there is no need for it, costs less.
@@ -37,13 +37,9 @@ def _pivots(
     return order.real.squeeze(-1).long(), rank
 
 
-def _largest_first(A: Tensor) -> Tensor:
-    """An order of the columns of A that makes the QR of `A^H` stable row by row."""
-    return column_norms(A).squeeze(-2).argsort(dim=-1, descending=True, stable=True)
-
-
-def _unsort_rows(Z: Tensor, order: Tensor) -> Tensor:
-    return take_rows(Z, order.argsort(-1))
+def _largest_first(norms: Tensor) -> Tensor:
+    """From the norms of A's columns, an order of them that makes the QR of `A^H` stable by rows."""
+    return norms.squeeze(-2).argsort(dim=-1, descending=True, stable=True)
 
 
 def _well_conditioned(R: Tensor, scales: Tensor, tolerance: float) -> Tensor:
@@ -94,12 +90,12 @@ def _pivoted(A: Tensor, most: Tensor | None, noise: float, rtol: float | None) -
     W = torch.where(dead, W.masked_fill(W.abs() <= noise * norms, 0), identity(A, k, n) * norms)
 
     # W^H = Z U, with sorted rows and pivoted columns (Cox and Higham 1998). Zero columns stay last.
-    rows = _largest_first(W)
+    rows = _largest_first(column_norms(W))
     W_adjoint = take_columns(W, rows).mH
     columns = _pivots(W_adjoint, False, 0.0, None)[0]
     Z, U = _qr(take_columns(W_adjoint, columns))
     inner, T = _qr(_matmul(take_columns(L, columns), U.mH))
-    Z = _unsort_rows(Z, order.gather(-1, rows))
+    Z = restore_rows(Z, order.gather(-1, rows))
     return _matmul(Q, inner) * live, torch.where(live & live.mT, T, I), Z * live, rank
 
 
@@ -124,14 +120,22 @@ def _wide(A: Tensor, most: Tensor | None, noise: float, rtol: float | None) -> D
     m, n = A.shape[-2:]
     if not A.is_cpu or m < _CERTIFY_FROM or most is not None:
         return _pivoted(A, most, noise, rtol)
-    order = _largest_first(A)
+    norms = column_norms(A)
+    order = _largest_first(norms)
     Z, U = _qr(take_columns(A, order).mH)
     # A pivot is at least the least singular value over sqrt(n).
-    scale = column_norms(A).amax(-1, keepdim=True)
+    scale = norms.amax(-1, keepdim=True)
     full = _well_conditioned(U, scale, max(noise, rtol or 0) * n**0.5)
     Q, rank = identity(A, m, m).flip(-1).expand(U.shape), A.new_full(full.shape, m)
-    direct = Q, U.mH.flip(-2, -1), _unsort_rows(Z, order).flip(-1), rank
+    direct = Q, U.mH.flip(-2, -1), restore_rows(Z, order).flip(-1), rank
     return direct if full.all() else _merge(full, direct, _pivoted(A, None, noise, rtol))
+
+
+def decomposition_shapes(A: Tensor, *_: object) -> Shapes:
+    """The last two sizes of each result of `decompose`."""
+    m, n = A.shape[-2:]
+    k = min(m, n)
+    return (m, k), (k, k), (n, k), (1, 1)
 
 
 def decompose(A: Tensor, most: Tensor | None, rtol: float | None, rows: int) -> Decomposition:
@@ -143,8 +147,7 @@ def decompose(A: Tensor, most: Tensor | None, rtol: float | None, rows: int) -> 
     """
     *batch, m, n = A.shape
     if A.numel() == 0:
-        k = min(m, n)
-        Q, T, Z, rank = (A.new_zeros((*batch, *s)) for s in ((m, k), (k, k), (n, k), (1, 1)))
+        Q, T, Z, rank = (A.new_zeros((*batch, *shape)) for shape in decomposition_shapes(A))
         return Q, T, Z, rank
     noise = rank_tolerance(A.dtype, max(m, n, rows))
     return (_tall if m >= n else _wide)(A, most, noise, rtol)

@@ -25,6 +25,11 @@ def take_rows(X: Tensor, order: Tensor) -> Tensor:
     return take_columns(X.mT, order).mT
 
 
+def restore_rows(X: Tensor, order: Tensor) -> Tensor:
+    """The inverse of `take_rows`, for an order that is a permutation."""
+    return take_rows(X, order.argsort(-1))
+
+
 def top(X: Tensor, rows: int) -> Tensor:
     """`X[..., :rows, :]`. A slice that takes everything fails in a vectorized Jacobian."""
     return X.narrow(-2, 0, rows)
