@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._pivoted import order_columns
 from .._reflectors import geqrf, ormqr
-from .._rules.triangular import identity, pad
+from .._rules.triangular import identity, pad, restore_rows, take_columns
 from .system import norm
 
 
@@ -39,11 +39,11 @@ class Projection:
 
     def select(self, A: Tensor) -> Tensor:
         """The columns of A in pivoted order, with zeros for those that are not live."""
-        return A.take_along_dim(self.order.unsqueeze(-2), -1) * self.live.unsqueeze(-2)
+        return take_columns(A, self.order) * self.live.unsqueeze(-2)
 
     def restore(self, X: Tensor) -> Tensor:
         """The rows of X, from pivoted order back to that of the columns of Phi."""
-        return X.take_along_dim(self.order.argsort(-1).unsqueeze(-1), -2)
+        return restore_rows(X, self.order)
 
     def independent(self) -> Tensor:
         """Which columns of Phi are live."""
