@@ -122,8 +122,12 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     }
     const Index down = (m + height - 1) / height, count = down * ((n + breadth - 1) / breadth);
     const Index chunk = max<Index>(count / (8 * threads_), 1);
-#pragma omp parallel for num_threads(threads_) schedule(dynamic, chunk)
-    for (Index t = 0; t < count; ++t) tile(t % down * height, t / down * breadth);
+    cpu::Queue queue(count, chunk);
+    cpu::on_threads(threads_, [&] {
+      for (Index t, end; queue.take(t, end);) {
+        for (; t < end; ++t) tile(t % down * height, t / down * breadth);
+      }
+    });
   }
 
   template <bool ConjA, bool ConjB>

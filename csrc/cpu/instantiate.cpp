@@ -19,12 +19,10 @@ void run_teams(const Call& call, Index step, int threads, Arguments... arguments
   const Index steps = (call.batch + step - 1) / step;
   // Several chunks per thread, so that a thread that is held up does not hold up the call.
   cpu::Queue queue(call.batch, step * max<Index>(steps / (8 * threads), 1));
-  auto work = [&] {
+  cpu::on_threads(static_cast<int>(min<Index>(threads, steps)), [&] {
     Team team(queue, arguments...);
     run_kernel(static_cast<Kernel>(call.kernel), team, call);
-  };
-  const auto start = [](void* context) { (*static_cast<decltype(work)*>(context))(); };
-  cpu::on_threads(static_cast<int>(min<Index>(threads, steps)), start, &work);
+  });
 }
 
 }  // namespace

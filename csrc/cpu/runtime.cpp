@@ -117,7 +117,7 @@ bool Queue::take(Index& begin, Index& end) {
   return begin < end;
 }
 
-void on_threads(int threads, void (*work)(void*), void* context) {
+void on_threads(int threads, void (*work)(const void*), const void* context) {
   if (threads == 1) return work(context);
   std::exception_ptr failure;
 #pragma omp parallel num_threads(threads)

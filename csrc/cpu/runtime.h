@@ -54,7 +54,13 @@ class Queue {
   Index size_, chunk_, next_ = 0;
 };
 
-// Runs work(context) on each of `threads` threads, and rethrows what one of them throws.
-void on_threads(int threads, void (*work)(void*), void* context);
+// Runs work(context) on each of `threads` threads, and rethrows what one of them throws. This is
+// the only parallel region, since an exception that left one would end the process.
+void on_threads(int threads, void (*work)(const void*), const void* context);
+
+template <class Work>
+void on_threads(int threads, const Work& work) {
+  on_threads(threads, [](const void* context) { (*static_cast<const Work*>(context))(); }, &work);
+}
 
 }  // namespace fullqr::cpu

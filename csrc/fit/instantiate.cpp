@@ -15,12 +15,10 @@ void run_teams(const Call& call, int threads) {
   // threads, the threads share each fit instead.
   cpu::Queue queue(call.batch, max<Index>(call.batch / (32 * threads), 1));
   const bool share = call.batch < threads;
-  auto work = [&] {
+  cpu::on_threads(share ? 1 : threads, [&] {
     FitTeam<T> team(queue, share ? threads : 1);
     kernels[call.kernel](team, call);
-  };
-  const auto start = [](void* context) { (*static_cast<decltype(work)*>(context))(); };
-  cpu::on_threads(share ? 1 : threads, start, &work);
+  });
 }
 
 }  // namespace

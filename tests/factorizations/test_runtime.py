@@ -34,6 +34,33 @@ def test_a_q_that_cannot_fit_raises_at_once(path):
 
 
 @linux_only
+def test_a_failed_allocation_on_any_thread_is_an_error():
+    printed = run_python(
+        """
+        import ctypes, resource, torch, torch_fullqr as fq
+        from torch_fullqr._backends import select, signatures
+        torch.set_num_threads(2)
+        ctypes.CDLL(None).mallopt(-3, 4096)  # M_MMAP_THRESHOLD: every buffer is a new mapping
+        A = torch.ones(1500, 1500).add_(1).double()  # starts the threads
+        X = A[:300, :300]
+        fq.apply_wy(X[:, :2], X[:2, :2], X)
+        limits, outcomes = resource.getrlimit(resource.RLIMIT_AS), set()
+        for room in range(17_000, 20_000, 50):  # KiB: from less than the result to all that it takes
+            used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+            resource.setrlimit(resource.RLIMIT_AS, (used + 1024 * room, limits[1]))
+            try:
+                select.run(signatures.MATMUL, (A[:, :256], A[:256]))
+                outcomes.add("done")
+            except (MemoryError, RuntimeError) as error:
+                outcomes.add(type(error).__name__)
+            resource.setrlimit(resource.RLIMIT_AS, limits)
+        print(*sorted(outcomes))
+        """
+    )
+    assert printed.split() == ["MemoryError", "RuntimeError", "done"]
+
+
+@linux_only
 @pytest.mark.parametrize("team", ["lanes", "columns"])
 def test_offsets_beyond_32_bits(team):
     # Pages that are never touched take no memory.
