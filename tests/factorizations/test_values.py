@@ -43,7 +43,10 @@ def test_values_are_lapacks(dtype, path):
 @pytest.mark.parametrize("m, n", [(300, 130), (150, 150), (70, 260), (5000, 9)])
 def test_blocked_sizes(dtype, m, n, path):
     A = randn(m, n, dtype=dtype)
-    assert_factorization(A, *fq.qr(A, "complete" if m < 1000 else "reduced"), multiple=20)
+    # Our kernels add long sums in runs. A vendor's library may add all m terms in sequence, which
+    # errs by about sqrt(m) eps (Higham and Mary 2019).
+    multiple = 20 + (m**0.5 if path in ("portable", "lapack") else 0)
+    assert_factorization(A, *fq.qr(A, "complete" if m < 1000 else "reduced"), multiple)
 
 
 @pytest.mark.parametrize("batch", [1, 2, 3, 7, 8, 9, 15, 16, 17, 33, 1001])
