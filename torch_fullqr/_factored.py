@@ -1,5 +1,6 @@
 """A matrix that has been factored once, for any number of differentiable solves."""
 
+from collections.abc import Callable
 from math import prod
 
 import torch
@@ -7,7 +8,8 @@ from torch import Tensor
 
 from ._arguments import batch_shape, expand
 from ._autograd.products import matmul
-from ._autograd.solvers import Decompose, Solve
+from ._autograd.solvers import Decompose, Solve, Truncate
+from ._torch_private import exporting, forward_mode_active, is_plain, transform_active
 
 
 class Factored:
@@ -47,9 +49,34 @@ class Factored:
 
 
 def factored(A: Tensor, rtol: float | None = None, most: Tensor | None = None) -> Factored:
-    """Factor a validated matrix, to a rank of at most `most`."""
+    """Factor a validated matrix, to a rank of at most `most`.
+
+    What `most` leaves out must be rounding error; otherwise use `truncated`.
+    """
+    if rtol:
+        return truncated(A, rtol, most)
     Q, T, Z, rank = Decompose.call(A, most, rtol, 0)
     return Factored(A, Q, T, Z, rank, False)
+
+
+def truncated(A: Tensor, rtol: float | None, most: Tensor | None) -> Factored:
+    """Factor the matrix that is left when a part of A is cut off."""
+    Q, T, Z, rank, kept = Truncate.call(A, most, rtol, 0)
+    return Factored(after_truncation(A, kept, lambda M: factored(M, 0.0)), Q, T, Z, rank, False)
+
+
+def after_truncation(A: Tensor, kept: Tensor, factor: Callable[[Tensor], Factored]) -> Tensor:
+    """A, projected onto the columns that are `kept`, if it is to receive a derivative.
+
+    That matrix keeps its rank however A changes, so the rules at constant rank are exact for it.
+    """
+    tracked = (A.requires_grad and torch.is_grad_enabled()) or forward_mode_active()
+    # A recorded graph may be differentiated later.
+    if not (tracked or transform_active() or exporting() or torch.jit.is_tracing()):
+        return A
+    if not torch.compiler.is_compiling() and is_plain((kept,)) and kept.all():
+        return A
+    return A - factor(A * kept.mT).solve(A)[1] * (1 - kept.mT)
 
 
 def times(A: Tensor, X: Tensor) -> Tensor:

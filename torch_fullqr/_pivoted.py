@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._arguments import cast, check_choice, check_rtol, matrix
 from ._autograd.solvers import OrderColumns
-from ._factored import as_integers, factored
+from ._factored import as_integers, factored, truncated
 from ._factorizations import MODES, Mode, factor, finish
 from ._rules.norms import poison
 from ._rules.triangular import restore_rows, take_columns, take_rows
@@ -80,14 +80,15 @@ def _checked_rank(A: Tensor, rank: int, rtol: float | None) -> int:
 
 
 def null_space(A: Tensor, *, rank: int | None = None, rtol: float | None = None) -> Tensor:
-    """An orthonormal basis N of the null space: `A N = 0`. Differentiable at constant rank.
+    """An orthonormal basis N of the null space: `A N = 0`.
 
     The basis jumps where a pivot changes, as any must somewhere; `N N^H` does not.
 
     Args:
         A: `(..., m, n)`.
         rank: The rank of A, which fixes the shape of the result. vmap and `torch.compile` need it.
-            By default it is found from the data, and must be the same throughout the batch.
+            By default it is found from the data, and must be the same throughout the batch. If A
+            has a higher rank, as noisy data do, it is projected onto that many pivot columns first.
         rtol: As for `lstsq`, if `rank` is not given.
 
     Returns:
@@ -97,7 +98,8 @@ def null_space(A: Tensor, *, rank: int | None = None, rtol: float | None = None)
     rtol = check_rtol("null_space", rtol)
     rank = _common_rank(A, rtol) if rank is None else _checked_rank(A, rank, rtol)
     n, positions = A.shape[-1], torch.arange(A.shape[-1], device=A.device)
-    factors = factored(A, most=A.new_full((*A.shape[:-2], 1, 1), rank))
+    most = A.new_full((*A.shape[:-2], 1, 1), rank)
+    factors = (truncated if rank < min(A.shape[-2:]) else factored)(A, None, most)
     # The rows of A may be nearly parallel, so the row space is spanned by the projections of some
     # coordinate axes instead. The weights keep structured matrices away from ties in that choice.
     pivots, _ = order_columns(factors.Z.mH * torch.exp(-positions / n).to(A.dtype), 0.0)

@@ -2,19 +2,33 @@
 
 import torch
 
+# Rows, or pivots, that differ by more than this factor are not of like size. Plain Householder QR
+# can lose that factor in accuracy on the small ones.
+LIKE_SIZE = 256
+
 
 def pivot_tolerance(dtype: torch.dtype) -> float:
-    """Below this fraction of its column of R, a pivot is rounding noise to the derivative."""
-    return 8 * torch.finfo(dtype).eps
+    """The rounding error of the QR factorization of a small matrix, relative to each column."""
+    return 16 * torch.finfo(dtype).eps
+
+
+def error_growth(size: int) -> float:
+    """How that error grows with the longer side of the matrix.
+
+    The kernels add long sums in runs, so it grows slowly. The customary `size * eps` would be 0.12
+    at a million rows in float32.
+    """
+    return torch.sym_max(1.0, (size / 16) ** 0.25)
 
 
 def rank_tolerance(dtype: torch.dtype, size: int) -> float:
-    """Below this fraction of its own norm, what is left of a column is rounding noise.
+    """A combination of unit columns is rounding noise below this fraction of its coefficients."""
+    return pivot_tolerance(dtype) * error_growth(size)
 
-    `size` is the longer side of the matrix. The kernels add long sums in runs, so their error
-    grows slowly; the customary `size * eps` would be 0.12 at a million rows in float32.
-    """
-    return 8 * max(size**0.25, 2) * torch.finfo(dtype).eps
+
+def underflow_tolerance(dtype: torch.dtype) -> float:
+    """The least pivot at which a solution's derivative, about `1 / pivot^2`, stays in range."""
+    return 16 * torch.finfo(dtype).tiny ** 0.5
 
 
 def consistency_tolerance(dtype: torch.dtype) -> float:

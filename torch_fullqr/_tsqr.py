@@ -13,10 +13,9 @@ from torch import Tensor
 
 from ._autograd.operator import Optionals, Tensors, or_zeros
 from ._autograd.products import matmul
-from ._autograd.solvers import Decompose, Solve
+from ._autograd.solvers import Compress, Solve, Truncate
 from ._distributed import from_first, gather, total
-from ._factored import Factored
-from ._factorizations import factor
+from ._factored import Factored, after_truncation
 from ._rules.least_squares import Solver
 from ._rules.triangular import identity, pad
 
@@ -35,7 +34,9 @@ class _SplitSolve(Solve):
             return Solve.call(A, Q, T, Z, total(B, group), True)
         W = total(matmul(Q.mH, B), group)
         I = identity(T, *T.shape[-2:]).expand(T.shape)
-        return Solve.call(A, I, T, Z, W, False)[0], B - matmul(Q, W)
+        residual = B - matmul(Q, W)
+        residual = residual - matmul(Q, total(matmul(Q.mH, residual), group))  # for heavy rows
+        return Solve.call(A, I, T, Z, W, False)[0], residual
 
     @classmethod
     def solver(cls, saved: Sequence[Any]) -> Solver:
@@ -67,15 +68,17 @@ class _SplitFactored(Factored):
 def split_factored(A: Tensor, rtol: float | None, group: Any, rows: list[int]) -> Factored:
     """Factor the matrix of which each rank has `rows[rank]` rows, and this one has A."""
     n = A.shape[-1]
-    local, R = factor(A.detach(), "reduced")
+    local, R = Compress.call(A)
     heights = [min(count, n) for count in rows]
     triangles = zip(gather(pad(R, n, n), group), heights, strict=True)
     stacked = torch.cat([triangle[..., :height, :] for triangle, height in triangles], -2)
     # Processors may round differently, so all take the first rank's factors and rank decision.
-    factors = Decompose.call(stacked, None, rtol, sum(rows))
+    factors = Truncate.call(stacked, None, rtol, sum(rows))
     flat = from_first(torch.cat([X.flatten() for X in factors]), group)
     parts = flat.split([X.numel() for X in factors])
-    Q, T, Z, rank = (part.view(X.shape) for part, X in zip(parts, factors, strict=True))
+    Q, T, Z, rank, kept = (part.view(X.shape) for part, X in zip(parts, factors, strict=True))
+    if rtol:
+        A = after_truncation(A, kept, lambda M: split_factored(M, 0.0, group, rows))
     result = _SplitFactored(A, matmul(local, Q.split(heights, -2)[group.rank()]), T, Z, rank, False)
     result.group = group
     return result

@@ -32,7 +32,7 @@ class Linearizer {
         k_(k),
         incidence_(incidence),
         jacobian_(jacobian),
-        rule_{true, rank_tolerance, 0, false},
+        rule_{true, rank_tolerance, 0, 0, false},
         factor_(team, n),
         J_(team.matrix(m, k + 1)),
         small_(team.matrix(n, 4)),

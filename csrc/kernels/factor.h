@@ -87,12 +87,13 @@ template <class Team>
 FULLQR_FN void qr_kernel(Team& team, const Call& call) {
   const Operand* operands = call.operands;
   const Index m = operands[0].rows, n = operands[0].cols, k = min(m, n);
-  const Index columns = operands[1].cols, width = columns ? k : 0;
   auto A_in = team.input(operands[0]);
   auto Q_out = team.output(operands[1]), R_out = team.output(operands[2]);
   auto LU_out = team.output(operands[3]);
   const auto A = team.matrix(m, n), tau = team.matrix(k, 1);
-  const auto T = team.matrix(width, width), U = team.matrix(width, columns);
+  // Also without Q: the workspace decides a GPU's team, which must give the same R with Q as
+  // without.
+  const auto T = team.matrix(k, k), U = team.matrix(k, max(operands[1].cols, k));
   Factorization<Team> factor(team, m, n);
   while (team.next()) {
     const auto R = team.target(R_out), Y = A.columns(0, k);

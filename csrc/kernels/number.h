@@ -43,6 +43,9 @@ template <class E>
 constexpr bool is_single = sizeof(ScalarOf<E>) == sizeof(float);
 template <class E>
 constexpr double epsilon = is_single<E> ? 0x1p-23 : 0x1p-52;
+// The least normal number.
+template <class E>
+constexpr double tiny = is_single<E> ? 0x1p-126 : 0x1p-1022;
 
 // clang-format off
 template <class R> FULLQR_FN R real(R x) { return x; }

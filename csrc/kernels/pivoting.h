@@ -5,12 +5,14 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// A column is live while what remains of its norm exceeds both thresholds. Live columns are chosen
+// A column is live while what remains of its norm exceeds every threshold. Live columns are chosen
 // before the others, and the rank is the number of live pivots.
 struct PivotRule {
-  bool equilibrate;         // compare remaining norms as fractions of the original ones
-  double column_tolerance;  // relative to the column's original norm
-  double matrix_tolerance;  // relative to the first pivot
+  bool equilibrate;  // compare remaining norms as fractions of the original ones
+  // Relative to the norm of the terms in the combination of columns that leaves this remainder.
+  double column_tolerance;
+  double matrix_tolerance;  // relative to the largest column
+  double underflow;         // absolute, for a remainder that is also lost beside the largest column
   bool exhaust;             // go on after the last live column
 };
 
@@ -19,14 +21,18 @@ class PivotedFactorization {
   using E = typename Team::Element;
   using R = RealOf<E>;
   // What is kept about each column. `exact` is `remaining` as last computed from the entries.
-  enum Field { remaining, exact, original, position, fields };
+  // It is dead once `remaining` is at most `floor`.
+  enum Field { remaining, exact, original, floor, position, fields };
 
  public:
-  FULLQR_FN PivotedFactorization(Team& team, Index n) : team_(team), book_(team.reals(n, fields)) {}
+  FULLQR_FN PivotedFactorization(Team& team, Index n)
+      : team_(team), book_(team.reals(n, fields)), combination_(team.matrix(n, 1)) {}
 
   // Where column j was at the start.
   FULLQR_FN R origin(Index j) const { return book_(j, position); }
   FULLQR_FN R original_norm(Index j) const { return book_(j, original); }
+  // The least live pivot over the largest norm of a column.
+  FULLQR_FN R spread() const { return spread_; }
 
   // Factors the first n columns of the workspace matrix A into LAPACK's packed form, without tau,
   // and applies Q^H to the other columns. Returns the rank. A NaN norm counts as live.
@@ -43,18 +49,27 @@ class PivotedFactorization {
         book(j, position) = constant<R>(static_cast<double>(j));
       });
     }
-    const R floor = largest * constant<R>(rule.matrix_tolerance) + poison;
+    const R lost = min(constant<R>(rule.underflow), largest * constant<R>(epsilon<E>));
+    const R common =
+        max(max(largest * constant<R>(rule.matrix_tolerance), lost), constant<R>(tiny<E>));
+    const R tolerance = constant<R>(rule.column_tolerance);
+    team_.each(n, 1, [=](Index j, Index) {
+      book(j, floor) = max(common, tolerance * book(j, original)) + poison;
+    });
+    R least = largest, volume = constant<R>(1);
     for (Index j = 0; j < min(m, n); ++j) {
-      const Choice choice = choose(j, rule, floor);
-      if (!rule.exhaust && !any(choice.live > R{})) break;
-      rank += choice.live;
-      exchange(A, j, choice.column);
+      const R live = bring_forward(A, j, rule, volume);
+      if (!rule.exhaust && !any(live > R{})) break;
+      rank += live;
+      volume *= book(j, remaining) / book(j, original);
       const Matrix<E> v = A.column(j, j);
       const Reflector<E> h = make_reflector(team_, v);
       team_.reflect(v, conj(h.tau), A.block(j, j + 1, m - j, A.cols - j - 1));
       team_.each(1, 1, [=](Index, Index) { v[0] = h.beta; });
+      least = select(live > R{}, min(least, abs(real(h.beta))), least);
       downdate(A, j);
     }
+    spread_ = least / largest;
     return rank;
   }
 
@@ -63,12 +78,47 @@ class PivotedFactorization {
     R column, live;  // live is 0 or 1
   };
 
-  FULLQR_FN Choice choose(Index j, const PivotRule& rule, R floor) const {
+  // Makes the best column the j-th, and returns 1 if it is live, else 0. `volume` is that of the
+  // earlier columns at unit length.
+  FULLQR_FN R bring_forward(Matrix<E> A, Index j, const PivotRule& rule, R volume) {
+    const Matrix<R> book = book_;
+    const R tolerance = constant<R>(rule.column_tolerance);
+    while (true) {
+      const Choice choice = choose(j, rule);
+      exchange(A, j, choice.column);
+      const R fraction = book(j, remaining) / book(j, original);
+      // Unit columns have no singular value below half their volume (Hong and Pan 1992).
+      const auto doubtful = (choice.live > R{}) & (volume * fraction < 2 * tolerance);
+      if (!any(doubtful)) return choice.live;
+      const auto noise = doubtful & (fraction <= tolerance * terms(A, j));
+      if (!any(noise)) return choice.live;
+      team_.each(1, 1, [=](Index, Index) {
+        book(j, floor) = select(noise, 2 * book(j, original), book(j, floor));
+      });
+    }
+  }
+
+  // sqrt(1 + |c|^2), where c combines the first j columns to the part of column j that they span,
+  // all at unit length. What is left of a dependent column is the rounding of all those terms.
+  FULLQR_FN R terms(Matrix<E> A, Index j) const {
+    const Matrix<E> x = combination_;
+    const R scale = reciprocal(book_(j, original));
+    team_.each(j, 1, [=](Index i, Index) { x[i] = A(i, j) * scale; });
+    R sum = constant<R>(1);
+    for (Index l = j - 1; l >= 0; --l) {
+      const E known = x[l] * reciprocal(real(A(l, l)));
+      sum += abs2(known * book_(l, original));
+      team_.each(l, 1, [=](Index i, Index) { x[i] = multiply_add(x[i], A(i, l), -known); });
+    }
+    return sqrt(sum);
+  }
+
+  FULLQR_FN Choice choose(Index j, const PivotRule& rule) const {
     Choice best{};
     R best_score{};
     for (Index l = j; l < book_.rows; ++l) {
       const R size = book_(l, remaining), start = book_(l, original);
-      const auto dead = size <= max(floor, start * constant<R>(rule.column_tolerance));
+      const auto dead = size <= book_(l, floor);
       // Dead columns score below zero, in the order of their norms.
       const R score = select(dead, -reciprocal(size), rule.equilibrate ? size / start : size);
       const Choice next{constant<R>(static_cast<double>(l)), select(dead, R{}, constant<R>(1))};
@@ -123,26 +173,35 @@ class PivotedFactorization {
 
   Team& team_;
   Matrix<R> book_;
+  Matrix<E> combination_;
+  R spread_{};
 };
 
-// A -> the permutation and the rank, as floating-point numbers. Options: a PivotRule's first three.
+// A -> the permutation, the rank and the spread, as elements. Options: a PivotRule's first four.
 template <class Team>
 FULLQR_FN void pivots_kernel(Team& team, const Call& call) {
   using E = typename Team::Element;
   const Index m = call.operands[0].rows, n = call.operands[0].cols;
-  const PivotRule rule{call.options[0] != 0, call.options[1], call.options[2], true};
+  const PivotRule rule{call.options[0] != 0, call.options[1], call.options[2], call.options[3],
+                       true};
   auto A_in = team.input(call.operands[0]);
   auto order_out = team.output(call.operands[1]), rank_out = team.output(call.operands[2]);
+  auto spread_out = team.output(call.operands[3]);
   const auto A = team.matrix(m, n);
   PivotedFactorization<Team> factor(team, n);
   while (team.next()) {
     const auto order = team.target(order_out), rank = team.target(rank_out);
+    const auto spread = team.target(spread_out);
     team.copy(A, team.read(A_in));
     const auto found = factor(A, rule);
     team.each(n, 1, [&](Index j, Index) { order[j] = from_real<E>(factor.origin(j)); });
-    team.each(1, 1, [=](Index, Index) { rank[0] = from_real<E>(found); });
+    team.each(1, 1, [&](Index, Index) {
+      rank[0] = from_real<E>(found);
+      spread[0] = from_real<E>(factor.spread());
+    });
     team.flush(order_out);
     team.flush(rank_out);
+    team.flush(spread_out);
   }
 }
 

@@ -2,10 +2,13 @@
 
 import pytest
 import torch
+from structured import deficient
+from support import assert_near, eps
 
 from tests.cuda.host import CRAMPED, DTYPES, host_as_gpu
 from torch_fullqr._backends import cuda, portable, signatures
 from torch_fullqr._backends.cuda_samples import mismatch, samples
+from torch_fullqr._tolerances import pivot_tolerance
 
 SHAPES = [(1, 1), (3, 3), (4, 1), (1, 4), (2, 5), (6, 6), (7, 7), (13, 5), (5, 13), (3, 70)]
 
@@ -101,6 +104,20 @@ def test_rare_branches_are_taken_by_the_whole_team(where, dtype, shape):
     for i in range(4):
         assert mismatch(signatures.QR, (A[i], "complete"), [X[i] for X in results]) is None
     assert results[0][4].isnan().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
+@pytest.mark.parametrize("shape", [(5, 4), (4, 6), (12, 7)], ids=str)
+def test_deficient_rank(where, dtype, shape):
+    with torch.device("cpu"):
+        A = torch.stack([*deficient(*shape, dtype).values()])
+        V = torch.randn_like(A).to(where)
+    Q, R, LU = launch(signatures.QR, (A, "complete"), where)
+    arguments = Q, R, LU, V @ R.mH, Q.mH @ V, pivot_tolerance(dtype)  # of the loss <V, Q R>
+    assert_near(launch(signatures.QR_PULLBACK, arguments, where)[0], V, 500 * eps(dtype))
+    arguments = A, True, pivot_tolerance(dtype), 0.0, 0.0
+    expected = portable.PATHS["portable"]["pivots"](*arguments)[1]
+    assert torch.equal(launch(signatures.PIVOTS, arguments, where)[1].cpu(), expected)
 
 
 @pytest.mark.parametrize("shape", [(3, 2), (9, 5)], ids=str)

@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from processes import run_ranks
+from structured import DESIGNS
 from support import assert_near, conditioned, randn
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -59,6 +60,26 @@ def check_solvers(group):
                 expected = whole.detach().clone()
                 expected[..., rows, :] = X
                 assert_near(expected, whole, tolerance)
+
+
+def check_hard_problems(group):
+    A, b = randn(20, 4), randn(20)
+    heavy = torch.ones(20, 1, dtype=A.dtype).index_fill(0, torch.tensor([5, 19]), 1e12)
+    A[19, 0] = 0
+    for problem, rtol in [
+        (torch.column_stack([A, b]) * heavy, None),
+        (torch.column_stack([DESIGNS["balanced dummies"](4, A.dtype)[:20], b]), None),
+        (torch.column_stack([conditioned((), 20, 4, rank=2) + A / 300, b]), 0.1),
+    ]:
+        for counts in SHARDS[group.size()]:
+            found, rows = [], own_rows(counts, group)
+            for part, ranks in [(problem, None), (problem[rows], group)]:
+                part = part.clone().requires_grad_()
+                x, residuals, rank = fq.lstsq(part[:, :-1], part[:, -1], rtol=rtol, group=ranks)
+                (G,) = torch.autograd.grad(x.sum() + residuals, part)
+                found.append((x, residuals, rank, G / group.size() if ranks else G[rows]))
+            for X, expected in zip(*found, strict=True):
+                assert_near(X, expected, 1e-10)
 
 
 def check_forward_mode(group):
@@ -132,6 +153,7 @@ def check_traffic(group):
 
 
 def all_checks(group):
+    check_hard_problems(group)
     for check in (check_solvers, check_forward_mode, check_data_parallel, check_disagreement):
         check(group)
     if sys.platform == "linux":

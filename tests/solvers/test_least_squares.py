@@ -60,6 +60,19 @@ def test_gradcheck_at_constant_mixed_ranks(dtype, m, n):
     check_derivatives(function, [U, V, randn(4, m, 2, dtype=dtype)])
 
 
+@each_dtype(DOUBLES)
+@pytest.mark.parametrize("m, n", [(7, 4), (4, 7)])
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_truncated_result_has_the_derivative_of_its_value(dtype, m, n, noise):
+    def function(A, B):
+        return *fq.lstsq(A, B, rtol=0.1)[:2], fq.pinv(A, rtol=0.1), fq.project(A, B, rtol=0.1)
+
+    A = torch.stack([conditioned((), m, n, dtype, 2, rank) for rank in (1, 2, 4)])
+    A, B = A + noise * torch.randn_like(A), randn(3, m, 2, dtype=dtype)
+    assert fq.lstsq(A, B, rtol=0.1).rank.tolist() == [1, 2, 4]
+    check_derivatives(function, [A, B])
+
+
 def test_gradient_at_a_deficient_matrix_is_that_of_the_svd():
     A, G = conditioned((), 6, 4, rank=2).requires_grad_(), randn(4, 6)
     (ours,), (svd,) = (torch.autograd.grad(pinv(A), A, G) for pinv in (fq.pinv, torch.linalg.pinv))

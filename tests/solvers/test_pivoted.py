@@ -105,6 +105,13 @@ def test_null_space_with_a_rank_below_the_noise():
     assert largest(exact @ fq.null_space(exact + 1e-6 * randn(30, 5), rank=3)) < 1e-5
 
 
+@each_dtype(DOUBLES)
+@pytest.mark.parametrize("m, n, rank", [(20, 3, 2), (16, 9, 8), (4, 6, 2)])
+def test_null_space_of_noisy_data_has_the_derivative_of_its_value(dtype, m, n, rank):
+    A = randn(2, m, rank, dtype=dtype) @ randn(2, rank, n, dtype=dtype)
+    check_derivatives(lambda A: fq.null_space(A, rank=rank), [A + 0.1 * torch.randn_like(A)])
+
+
 SIZES = [(5, 3, 7), (5, 3, 4), (6, 2, 2), (3, 5, 3), (4, 4, 1)]
 
 

@@ -1,20 +1,44 @@
 """The operators that factor a matrix."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from torch import zeros_like
+import torch
+from torch import Tensor, zeros_like
 
 from .._backends import signatures
 from .._rules import qr as rules
+from .._rules.weak_pivots import find_weak_pivots
 from .._tolerances import pivot_tolerance
 from .fused import FusedPullback
 from .operator import Operator, Optionals, Tensors, or_zeros
 
 
+def _warn_at_dropped_pivot(caller: str, R: Tensor, m: int, tolerance: float, advice: str) -> None:
+    """For cotangents that lack a part of the gradient there. A last row has nothing to lack."""
+    dropped = find_weak_pivots(R, m, tolerance).dropped[..., : m - 1].nonzero()
+    if len(dropped):
+        *matrix, column = dropped[0].tolist()
+        where = f" of matrix {tuple(matrix)}" if matrix else ""
+        warnings.warn(
+            f"{caller}: column {column}{where} depends on the earlier ones, so the gradient misses "
+            f"the changes of A that raise its rank. {advice}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 class QRPullback(FusedPullback):
     kernel = signatures.QR_PULLBACK
     rule = staticmethod(rules.qr_pullback)
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        Q, R, _, G_Q, _, tolerance = arguments
+        if torch.is_anomaly_enabled() and G_Q is not None and Q.shape[-2] > Q.shape[-1]:
+            _warn_at_dropped_pivot("qr", R, Q.shape[-2], tolerance, 'Use mode "complete".')
+        return super().compute(arguments)
 
 
 class QR(Operator):
@@ -51,6 +75,14 @@ class QR(Operator):
 class GeqrfPullback(FusedPullback):
     kernel = signatures.GEQRF_PULLBACK
     rule = staticmethod(rules.geqrf_pullback)
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        if torch.is_anomaly_enabled():
+            packed, *_, tolerance = arguments
+            advice = 'Use `qr`, in mode "complete" if the loss depends on Q.'
+            _warn_at_dropped_pivot("geqrf", packed.triu(), packed.shape[-2], tolerance, advice)
+        return super().compute(arguments)
 
 
 class Geqrf(Operator):

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._backends import rank, select
-from .._backends.signatures import SOLVE, Kernel
+from .._backends import rank, select, weighted_rows
+from .._backends.signatures import QR, SOLVE, Kernel
 from .._rules import least_squares as rules
+from .._tolerances import LIKE_SIZE
 from .operator import Constant, Operator, Optionals, Tensors
 from .products import matmul
 
@@ -23,9 +24,26 @@ class Decompose(Constant):
     """`A, most, rtol, rows -> Q, T, Z, rank`."""
 
     kernel = Kernel(
-        "decompose", "Tensor A, Tensor? most, float? rtol, int rows", 4, rank.decomposition_shapes
+        "decompose",
+        "Tensor A, Tensor? most, float? rtol, int rows",
+        4,
+        lambda A, *_: rank.decomposition_shapes(A)[:4],
     )
+    evaluate = staticmethod(lambda *arguments: rank.decompose(*arguments)[:4])
+
+
+class Truncate(Constant):
+    """`Decompose`, and which columns of A span what the rank keeps."""
+
+    kernel = Kernel("truncate", Decompose.kernel.arguments, 5, rank.decomposition_shapes)
     evaluate = staticmethod(rank.decompose)
+
+
+class Compress(Constant):
+    """`A -> Q, S`: the rows of A in as few as it has columns."""
+
+    kernel = Kernel("compress", "Tensor A", 2, lambda A: QR.shapes(A, "reduced")[:2])
+    evaluate = staticmethod(weighted_rows.compress)
 
 
 class Solve(Operator):
@@ -34,11 +52,16 @@ class Solve(Operator):
     The values come from the factors. A is there to receive the derivative.
     """
 
-    kernel = Kernel("solve", f"Tensor A, {SOLVE.arguments}", 2, lambda _, *a: SOLVE.shapes(*a))
+    kernel = Kernel(
+        "solve",
+        "Tensor A, Tensor Q, Tensor T, Tensor Z, Tensor B, bool adjoint",
+        2,
+        lambda _, *arguments: SOLVE.shapes(*arguments),
+    )
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
-        return select.run(SOLVE, arguments[1:])
+        return select.run(SOLVE, (*arguments[1:], LIKE_SIZE))
 
     @staticmethod
     def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:

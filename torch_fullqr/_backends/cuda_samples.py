@@ -36,6 +36,9 @@ def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
         yield signatures.QR_PULLBACK, (Q, R, LU, cotangent(Q), cotangent(R), tolerance)
     yield signatures.QR_PULLBACK, (Q, R, LU, cotangent(Q), None, tolerance)
     yield signatures.QR_PULLBACK, (Q, R, LU, None, cotangent(R), tolerance)
+    # A zero column makes a pivot that is dropped.
+    Q0, R0, LU0 = _REFERENCE["qr"](A * (torch.arange(n, device="cpu") > 0), "complete")
+    yield signatures.QR_PULLBACK, (Q0, R0, LU0, cotangent(Q), cotangent(R), tolerance)
 
     packed, tau = _REFERENCE["geqrf"](A)
     yield signatures.GEQRF, (A,)
@@ -49,13 +52,13 @@ def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
     yield signatures.MATMUL, (A, random(n, 2))
 
     # A square Q would leave a residual that is all rounding error, so it is halved.
-    for adjoint in (False, True):
+    for adjoint, like_size in ((False, torch.inf), (True, 0.0)):
         factors = Q[..., :k] / 2, R[..., :k, :k], random(n, k)
-        yield signatures.SOLVE, (*factors, random(m, 2), adjoint)
+        yield signatures.SOLVE, (*factors, random(m, 2), adjoint, like_size)
     # A repeated column has its norm computed afresh, and lowers the rank.
     B = random(m, n)
-    yield signatures.PIVOTS, (B, False, 0.0, 1e-4)
-    yield signatures.PIVOTS, (torch.cat([B[..., :-1], B[..., :1]], -1), True, 1e-4, 0.0)
+    yield signatures.PIVOTS, (B, False, 0.0, 1e-4, 0.0)
+    yield signatures.PIVOTS, (torch.cat([B[..., :-1], B[..., :1]], -1), True, 1e-4, 0.0, 0.0)
 
 
 def mismatch(kernel: Kernel, arguments: Sequence[Any], results: Sequence[Tensor]) -> str | None:

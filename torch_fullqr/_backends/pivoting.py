@@ -3,34 +3,45 @@
 import torch
 from torch import Tensor
 
-from .._rules.norms import column_norms, poison
+from .._rules.norms import column_norms, over, poison, squared_norms
 from .householder import eliminate
 
 
 def pivots(
-    A: Tensor, equilibrate: bool, column_tolerance: float, matrix_tolerance: float
-) -> tuple[Tensor, Tensor]:
-    """The order of the columns and the rank. Norms are computed afresh at each step."""
+    A: Tensor, equilibrate: bool, column_tolerance: float, matrix_tolerance: float, underflow: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The order of the columns, the rank and the spread. Norms are computed afresh at each step."""
     *batch, m, n = A.shape
     positions = torch.arange(n, device=A.device).expand(*batch, 1, n)
     order, rank = positions.clone(), A.real.new_zeros((*batch, 1, 1))
     if m == 0 or n == 0:
-        return order.mT.to(A.dtype), rank.to(A.dtype)
-    block = A - poison(A)
+        return order.mT.to(A.dtype), rank.to(A.dtype), torch.ones_like(rank, dtype=A.dtype)
+    block, limits = A - poison(A), torch.finfo(A.dtype)
     original = column_norms(block)
-    floor = torch.maximum(
-        column_tolerance * original, matrix_tolerance * original.amax(-1, keepdim=True)
-    )
+    least = largest = original.amax(-1, keepdim=True)
+    lost = (limits.eps * largest).clamp(max=underflow)
+    floor = torch.maximum(matrix_tolerance * largest, lost).clamp(min=limits.tiny)
+    # How the chosen columns combine to the part of each other one that they span, at unit lengths.
+    C, dead = block[..., :0, :], torch.zeros_like(positions, dtype=torch.bool)
     for j in range(min(m, n)):
-        remaining, columns = column_norms(block), order[..., j:]
-        dead = remaining <= floor.gather(-1, columns)
-        score = remaining / original.gather(-1, columns) if equilibrate else remaining
+        remaining = column_norms(block)
+        fraction = remaining / original
+        noise = fraction <= column_tolerance * (1 + squared_norms(C).unsqueeze(-2)).sqrt()
+        dead = dead | noise | (remaining <= floor)
+        score = fraction if equilibrate else remaining
         chosen = torch.where(dead, -1 / remaining, score).argmax(-1, keepdim=True)
-        rank += ~dead.gather(-1, chosen)
+        live = ~dead.gather(-1, chosen)
+        rank += live
+        least = torch.where(live, least.minimum(remaining.gather(-1, chosen)), least)
         local = positions[..., : n - j]
         exchange = torch.where(local == 0, chosen, torch.where(local == chosen, 0, local))
-        order[..., j:] = columns.gather(-1, exchange)
-        block = block.gather(-1, exchange.expand(block.shape))
+        order[..., j:], block, C, original, dead = (
+            X.gather(-1, exchange.expand(X.shape))
+            for X in (order[..., j:], block, C, original, dead)
+        )
         eliminate(block)
-        block = block[..., 1:, 1:]
-    return order.mT.to(A.dtype), rank.to(A.dtype)
+        row = over(block[..., :1, :], original)
+        row = row[..., 1:] / row[..., :1]
+        C = torch.cat([C[..., 1:] - C[..., :1] * row, row], -2)
+        block, original, dead = block[..., 1:, 1:], original[..., 1:], dead[..., 1:]
+    return order.mT.to(A.dtype), rank.to(A.dtype), (least / largest).to(A.dtype)

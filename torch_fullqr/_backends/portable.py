@@ -50,9 +50,14 @@ def _reflect(
     return (reflectors.product(Y, T.mH if adjoint else T, C),)
 
 
-def _solve(Q: Tensor, T: Tensor, Z: Tensor, B: Tensor, adjoint: bool) -> tuple[Tensor, Tensor]:
+def _solve(
+    Q: Tensor, T: Tensor, Z: Tensor, B: Tensor, adjoint: bool, like_size: float
+) -> tuple[Tensor, Tensor]:
     W = B.mH @ Q
-    return Z @ divide(W, T, adjoint=not adjoint).mH, B - Q @ W.mH
+    residual = B - Q @ W.mH
+    if like_size < torch.inf:  # whatever the pivots, since a look at them would stall a GPU
+        residual = residual - Q @ (residual.mH @ Q).mH
+    return Z @ divide(W, T, adjoint=not adjoint).mH, residual
 
 
 def _kernels(geqrf: Implementation) -> dict[str, Implementation]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._torch_private import no_autocast
 from . import cuda, cuda_check, memory, native, portable
-from .signatures import QR_PULLBACK, Kernel
+from .signatures import QR, QR_PULLBACK, Kernel
 
 _MOST_PLANS = 4096
 _plans: dict[tuple[Any, ...], native.Run] = {}
@@ -46,6 +46,11 @@ def force(path: str | None = None, instruction_set: str | None = None) -> Iterat
 def instruction_set() -> str | None:
     """The instruction set in use, or None without the extension."""
     return forced.instruction_set or next(iter(native.INSTRUCTION_SETS), None)
+
+
+def uses_cpu_lapack(A: Tensor) -> bool:
+    """Whether the processor's LAPACK factors A."""
+    return A.is_cpu and (forced.path == "lapack" or not (forced.path or instruction_set()))
 
 
 @cache
@@ -122,7 +127,10 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
             f"{kernel.name}: dtypes, devices and batch shapes must agree; got {kinds}."
         )
     inputs = [a.shape[-2:] for a in arguments if isinstance(a, Tensor)]
-    entries = sum(m * n for m, n in (*inputs, *shapes))
+    # The derivative of mode "r" factors again with Q. At deficient rank another path would give
+    # another R.
+    sized = QR.shapes(first, "reduced") if kernel is QR and arguments[1] == "r" else shapes
+    entries = sum(m * n for m, n in (*inputs, *sized))
     problem = Problem(first.shape[:-2].numel(), *first.shape[-2:], entries, first.dtype)  # type: ignore[call-arg]
     if first.is_cpu:
         size = problem.batch * sum(m * n for m, n in shapes) * first.itemsize

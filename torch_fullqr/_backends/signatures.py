@@ -98,17 +98,17 @@ REFLECT_PULLBACK = Kernel(
     _reflect_pullback,
 )
 MATMUL = Kernel("matmul", "Tensor A, Tensor B", 1, lambda A, B: ((A.shape[-2], B.shape[-1]),))
-# The order of the columns and the rank. csrc/kernels/pivoting.h explains the options.
+# The order of the columns, the rank and the spread. csrc/kernels/pivoting.h explains them.
 PIVOTS = Kernel(
     "pivots",
-    "Tensor A, bool equilibrate, float column_tolerance, float matrix_tolerance",
-    2,
-    lambda A, *_: ((A.shape[-1], 1), (1, 1)),
+    "Tensor A, bool equilibrate, float column_tolerance, float matrix_tolerance, float underflow",
+    3,
+    lambda A, *_: ((A.shape[-1], 1), (1, 1), (1, 1)),
 )
-# Z T^-1 Q^H B, or the same with T^H, and B - Q Q^H B.
+# Z T^-1 Q^H B, or the same with T^H, and B - Q Q^H B. csrc/kernels/solve.h explains the last option.
 SOLVE = Kernel(
     "solve",
-    "Tensor Q, Tensor T, Tensor Z, Tensor B, bool adjoint",
+    "Tensor Q, Tensor T, Tensor Z, Tensor B, bool adjoint, float like_size",
     2,
-    lambda Q, T, Z, B, _: ((Z.shape[-2], B.shape[-1]), B.shape[-2:]),
+    lambda Q, T, Z, B, *_: ((Z.shape[-2], B.shape[-1]), B.shape[-2:]),
 )

@@ -11,13 +11,17 @@ def over(X: Tensor, divisor: Tensor) -> Tensor:
     return torch.view_as_complex(torch.view_as_real(X.resolve_conj()) / divisor.unsqueeze(-1))
 
 
+def magnitudes(X: Tensor) -> Tensor:
+    """The larger of each entry's real and imaginary parts: a size that cannot overflow."""
+    X = X.resolve_conj()  # vmap cannot take the imaginary part of a conjugate view
+    return torch.maximum(X.real.abs(), X.imag.abs()) if X.is_complex() else X.abs()
+
+
 def column_scales(X: Tensor) -> Tensor:
     """As a row: the largest real or imaginary part in each column, or 1 for a zero column."""
     if X.shape[-2] == 0:
         return X.real.new_ones((*X.shape[:-2], 1, X.shape[-1]))
-    X = X.resolve_conj()  # vmap cannot take the imaginary part of a conjugate view
-    sizes = torch.maximum(X.real.abs(), X.imag.abs()) if X.is_complex() else X.abs()
-    largest = sizes.amax(-2, keepdim=True)
+    largest = magnitudes(X).amax(-2, keepdim=True)
     return torch.where(largest == 0, 1, largest)
 
 

@@ -10,40 +10,34 @@ from torch import Tensor
 
 from .reflectors import unpack, wy_factor
 from .triangular import divide, front, half_lower, identity, pad, solve_unit_lower, top, unit_lower
+from .weak_pivots import WeakPivots, find_weak_pivots, noise_level, usable_cotangent, without_noise
 
 
-def _noise_pivots(R1: Tensor, tolerance: float) -> Tensor:
-    size = R1.detach().abs()
-    above = pad(size.triu(1), size.shape[-1] + 1, size.shape[-1])  # never an empty maximum
-    return size.diagonal(dim1=-2, dim2=-1) <= tolerance * above.amax(-2)
-
-
-def thin_pushforward(Q1: Tensor, R: Tensor, dA: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """`dQ1` and `dR` of `A = Q1 R`, leaving pivots that are rounding noise out of the solve."""
+def thin_pushforward(Q1: Tensor, R: Tensor, dA: Tensor, pivots: WeakPivots) -> Tensor:
+    """`dQ1` of `A = Q1 R`."""
     m, k = Q1.shape[-2:]
-    R1 = front(R, k)
-    C = divide(front(dA, k), R1, _noise_pivots(R1, tolerance))
+    C = divide(front(dA, k), front(top(R, k), k), pivots.dropped)
     M = Q1.mH @ C
     L = half_lower(M)
     Omega = L - L.mH
-    dQ1 = C + Q1 @ (Omega - M) if m > k else Q1 @ Omega
-    return dQ1, (Q1.mH @ dA - Omega @ R).triu()
+    return C + Q1 @ (Omega - M) if m > k else Q1 @ Omega
 
 
 def thin_pullback(
-    Q1: Tensor, R: Tensor, G_Q1: Tensor | None, G_R: Tensor | None, tolerance: float
+    Q1: Tensor, R: Tensor, G_Q1: Tensor | None, G_R: Tensor, pivots: WeakPivots
 ) -> Tensor:
-    """`G_A`, by the adjoint of `thin_pushforward`. One cotangent may be absent."""
+    """`G_A` of `A = Q1 R`. The R of a complete factorization keeps its rows of zeros."""
     m, k = Q1.shape[-2:]
-    R1 = front(R, k)
-    G_R = torch.zeros_like(R) if G_R is None else G_R.triu()
-    P = torch.zeros_like(R1) if G_Q1 is None else Q1.mH @ G_Q1
+    level, complete = noise_level(R, G_Q1, G_R, pivots), R.shape[-2] > k
+    R, G_R = top(R, k), top(G_R, k)
+    P = torch.zeros_like(front(R, k)) if G_Q1 is None else Q1.mH @ G_Q1
     X = P - G_R @ R.mH
-    S = half_lower(X - X.mH)
-    dropped = _noise_pivots(R1, tolerance)
+    S = without_noise(half_lower(X - X.mH), level)
     if m == k or G_Q1 is None:
-        return Q1 @ (G_R + pad(divide(S, R1, dropped, adjoint=True), *R.shape[-2:]))
-    return Q1 @ G_R + divide(G_Q1 + Q1 @ (S - P), R1, dropped, adjoint=True)
+        return Q1 @ (G_R + pad(divide(S, front(R, k), pivots.dropped, adjoint=True), *R.shape[-2:]))
+    N = G_Q1 + Q1 @ (S - P)
+    N = without_noise(N, level) if complete else N
+    return Q1 @ G_R + divide(N, front(R, k), pivots.dropped, adjoint=True)
 
 
 def _skipped_reflector(Y: Tensor) -> Tensor | None:
@@ -82,6 +76,12 @@ def _complement(Q1: Tensor, LU: Tensor) -> tuple[Tensor, Tensor]:
     return N, _over_n1(N[..., Q1.shape[-1] :, :], LU)
 
 
+def _times_complement(Q1: Tensor, LU: Tensor, X: Tensor) -> Tensor:
+    """`Q2 X`, at a cost that is linear in m."""
+    N, Z = _complement(Q1, LU)
+    return torch.nn.functional.pad(X, (0, 0, Q1.shape[-1], 0)) - N @ (Z.mH @ X)
+
+
 def complement_pushforward(Q1: Tensor, LU: Tensor, dQ1: Tensor) -> Tensor:
     """`dQ2`, the tangent of the last m - n columns of a complete Q."""
     n = Q1.shape[-1]
@@ -103,12 +103,15 @@ def qr_pushforward(
     """`dQ`, `dR` and `dLU` of a reduced or complete factorization."""
     k = min(R.shape[-2:])
     Q1 = front(Q, k)
-    dQ1, dR = thin_pushforward(Q1, top(R, k), dA, tolerance)
-    if Q.shape[-1] == k:
-        return dQ1, dR, torch.zeros_like(LU)
-    dQ = torch.cat([dQ1, complement_pushforward(Q1, LU, dQ1)], -1)
-    dY1, dU = lu_pushforward(unit_lower(LU), LU.triu(), -top(dQ1, k), None)
-    return dQ, pad(dR, *R.shape[-2:]), dY1 + dU
+    pivots = find_weak_pivots(R, Q.shape[-2], tolerance, Q1 if Q.shape[-2] == Q.shape[-1] else None)
+    dQ = dQ1 = thin_pushforward(Q1, R, dA, pivots)
+    dLU = torch.zeros_like(LU)
+    if Q.shape[-1] > k:
+        dQ = torch.cat([dQ1, complement_pushforward(Q1, LU, dQ1)], -1)
+        dY1, dU = lu_pushforward(unit_lower(LU), LU.triu(), -top(dQ1, k), None)
+        dLU = dY1 + dU
+    dR = Q.mH @ (dA - dQ @ R)
+    return dQ, torch.where(pivots.dropped.any(-1)[..., None, None], dR, dR.triu()), dLU
 
 
 def lu_output_pullback(LU: Tensor, G_LU: Tensor, m: int) -> Tensor:
@@ -120,12 +123,19 @@ def qr_pullback(
     Q: Tensor, R: Tensor, LU: Tensor, G_Q: Tensor | None, G_R: Tensor | None, tolerance: float
 ) -> tuple[Tensor]:
     """`G_A` of a reduced or complete factorization."""
-    k = min(R.shape[-2:])
-    Q1 = front(Q, k)
-    if G_Q is not None and Q.shape[-1] > k:
-        G_Q = front(G_Q, k) + complement_pullback(Q1, LU, G_Q[..., k:])
-    G_R = None if G_R is None else top(G_R, k)
-    return (thin_pullback(Q1, top(R, k), G_Q, G_R, tolerance),)
+    (m, q), k = Q.shape[-2:], min(R.shape[-2:])
+    Q1, pivots = front(Q, k), find_weak_pivots(R, m, tolerance)
+    G_R = torch.zeros_like(R) if G_R is None else usable_cotangent(G_R, pivots)
+    if q == k:
+        return (thin_pullback(Q1, R, G_Q, G_R, pivots),)
+    # The last rows of R are zero, but at a dropped pivot their derivative is not.
+    Q2_G_R2, Q2_R2 = _times_complement(Q1, LU, torch.cat([G_R, R], -1)[..., k:, :]).split(
+        [k, k], -1
+    )
+    G_Q1 = Q2_R2 @ top(G_R, k).mH - Q2_G_R2 @ top(R, k).mH
+    if G_Q is not None:
+        G_Q1 = G_Q1 + front(G_Q, k) + complement_pullback(Q1, LU, G_Q[..., k:])
+    return (thin_pullback(Q1, R, G_Q1, G_R, pivots) + Q2_G_R2,)
 
 
 def _expand_packed(packed: Tensor, tau: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -141,7 +151,8 @@ def geqrf_pushforward(
 ) -> tuple[Tensor, Tensor]:
     """`dpacked` and `dtau` of LAPACK's factored form."""
     Y, U, Q1, R = _expand_packed(packed, tau)
-    dQ1, dR = thin_pushforward(Q1, R, dA, tolerance)
+    dQ1 = thin_pushforward(Q1, R, dA, find_weak_pivots(R, Q1.shape[-2], tolerance))
+    dR = (Q1.mH @ (dA - dQ1 @ R)).triu()
     dY, dU = lu_pushforward(Y, U, -dQ1, _skipped_reflector(Y))
     dpacked = pad(dY, *packed.shape[-2:]) + pad(dR, *packed.shape[-2:])
     return dpacked, dU.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
@@ -155,4 +166,5 @@ def geqrf_pullback(
     k = tau.shape[-2]
     G_U = G_tau * identity(U, k, k)
     G_Q1 = -lu_pullback(Y, U, front(G_packed, k), G_U, _skipped_reflector(Y))
-    return (thin_pullback(Q1, R, G_Q1, top(G_packed, k), tolerance),)
+    G_R, pivots = top(G_packed, k).triu(), find_weak_pivots(R, Q1.shape[-2], tolerance)
+    return (thin_pullback(Q1, R, G_Q1, G_R, pivots),)

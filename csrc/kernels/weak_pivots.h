@@ -1,0 +1,145 @@
+// What the backward pass of QR does about small pivots. torch_fullqr/_rules/weak_pivots.py is the
+// reference. Unless a matrix has a weak pivot, all of this is one pass over R.
+#pragma once
+
+#include "kernels/householder.h"
+
+namespace fullqr::FULLQR_TARGET {
+
+template <class Team>
+class WeakPivots {
+  using E = typename Team::Element;
+  using Real = RealOf<E>;
+  // What is kept about each column of R, and about each pivot.
+  enum ColumnField { of_R, of_G_R, column_fields };
+  enum PivotField { dependent, terms, of_G_Q, pivot_fields };
+
+ public:
+  FULLQR_FN WeakPivots(Team& team, Index m, Index n, double tolerance)
+      : team_(team),
+        tolerance_(constant<Real>(tolerance * max(1.0, sqrt(sqrt(max(m, n) / 16.0))))),
+        inverse_(team.matrix(min(m, n), 1)),
+        columns_(team.reals(n, column_fields)),
+        pivots_(team.reals(min(m, n), pivot_fields)) {}
+
+  // Whether some pivot is small beside the largest entry of R.
+  FULLQR_FN auto present() const { return present_ != Real{}; }
+
+  // The reciprocals of the pivots. A zero leaves a dropped one out of a solve.
+  FULLQR_FN View<E> inverse() const { return inverse_.view(); }
+
+  // `W` is k x k workspace.
+  FULLQR_FN void examine(View<E> R, Matrix<E> W) {
+    const Matrix<E> inverse = inverse_;
+    const Matrix<Real> columns = columns_;
+    const Index k = R.rows;
+    team_.each(1, R.cols, [=](Index, Index j) {
+      Real largest{};
+      for (Index i = 0; i < min(j + 1, k); ++i) largest = max(largest, magnitude(R(i, j)));
+      columns(j, of_R) = largest;
+      if (j < k) inverse[j] = from_real<E>(reciprocal(real(R(j, j))));
+    });
+    Real largest{}, least = abs(real(R(0, 0)));
+    for (Index j = 0; j < R.cols; ++j) largest = max(largest, columns(j, of_R));
+    for (Index j = 1; j < k; ++j) least = min(least, abs(real(R(j, j))));
+    const auto weak = (least < constant<Real>(tiny<E>)) | (least <= root_epsilon() * largest);
+    present_ = select(weak, constant<Real>(1), Real{});
+    if (any(weak)) drop(R, W);
+  }
+
+  // An entry of G_R below the diagonal, as far as it is to be used.
+  FULLQR_FN static E usable(decltype(Real{} != Real{}) present, E x) {
+    return select(present & (abs2(x * Real{}) == Real{}), x, E{});
+  }
+
+  // Sizes up the terms that will make each column of the numerator of N R1^-H. G_R2 has the rows of
+  // G_R from k on, if there are any.
+  FULLQR_FN void measure(Matrix<E> G_Q1, View<E> R, Matrix<E> G_R, Matrix<E> G_R2) {
+    const Matrix<Real> columns = columns_, pivots = pivots_;
+    team_.each(R.cols, 1, [=](Index l, Index) {
+      Real largest{};
+      for (Index i = 0; i < G_R2.rows; ++i) largest = max(largest, magnitude(G_R2(i, l)));
+      columns(l, of_R) = Real{};
+      columns(l, of_G_R) = largest;
+    });
+    Real later{};
+    for (Index j = R.rows - 1; j >= 0; --j) {
+      team_.each(R.cols, 1, [=](Index l, Index) {
+        columns(l, of_R) = max(columns(l, of_R), magnitude(R(j, l)));
+        columns(l, of_G_R) = max(columns(l, of_G_R), magnitude(G_R(j, l)));
+      });
+      Real products{};
+      for (Index l = j; l < R.cols; ++l) {
+        products += columns(l, of_G_R) * magnitude(R(j, l));
+        products += magnitude(G_R(j, l)) * columns(l, of_R);
+      }
+      later = max(later, norm(team_, G_Q1.column(j)));
+      team_.each(1, 1, [=](Index, Index) {
+        pivots(j, terms) = products;
+        pivots(j, of_G_Q) = later;
+      });
+    }
+    team_.each(R.rows, 1, [=](Index j, Index) {
+      pivots(j, terms) += select(pivots(j, dependent) != Real{}, later, pivots(j, of_G_Q));
+    });
+  }
+
+  // Sets N(i, j) = instead(i, j) in the columns where the numerator `sum` cancelled to rounding
+  // error.
+  template <class F>
+  FULLQR_FN void remove_noise(Matrix<E> N, Matrix<E> sum, F instead) const {
+    for (Index j = 0; j < N.cols; ++j) {
+      const Real bound = tolerance_ * pivots_(j, terms);
+      const auto noise =
+          present() & (bound * Real{} == Real{}) & (norm(team_, sum.column(j)) <= bound);
+      if (!any(noise)) continue;
+      team_.each(N.rows, 1,
+                 [=](Index i, Index) { N(i, j) = select(noise, instead(i, j), N(i, j)); });
+    }
+  }
+
+  FULLQR_FN void remove_noise(Matrix<E> N) const {
+    remove_noise(N, N, [](Index, Index) { return E{}; });
+  }
+
+ private:
+  FULLQR_FN static Real root_epsilon() { return constant<Real>(sqrt(epsilon<E>)); }
+
+  FULLQR_FN void drop(View<E> R, Matrix<E> W) {
+    const Matrix<E> inverse = inverse_;
+    const Matrix<Real> columns = columns_, pivots = pivots_;
+    const Real tolerance = tolerance_, least = constant<Real>(tiny<E>), one = constant<Real>(1);
+    const Index k = R.rows;
+    const auto noise = [=](Index j) {
+      const Real pivot = abs(real(R(j, j)));
+      return (pivot < least) | (pivot <= tolerance * columns(j, of_R));
+    };
+    fill(team_, W, 0);
+    team_.each(k, 1, [=](Index j, Index) {
+      inverse[j] = select(noise(j), E{}, inverse[j]);
+      W(j, j) = from_real<E>(columns(j, of_R));
+    });
+    team_.solve(W, R, inverse.view(), Shape::upper);
+    for (Index j = 0; j < k; ++j) {
+      const Real spread = select(noise(j), one, team_.sum_squares(W.column(j), tolerance));
+      const Real flag = select(spread < one, Real{}, present_);
+      team_.each(1, 1, [=](Index, Index) { pivots(j, dependent) = flag; });
+    }
+    team_.each(k, 1, [=](Index j, Index) {
+      Real row{};
+      for (Index l = j; l < R.cols; ++l) row = max(row, magnitude(R(j, l)));
+      const Real pivot = abs(real(R(j, j)));
+      const auto harmful =
+          (pivot <= root_epsilon() * row) | (pivot < constant<Real>(tiny<E> / epsilon<E>));
+      const auto dropped = (pivot < least) | ((pivots(j, dependent) != Real{}) & harmful);
+      inverse[j] = from_real<E>(select(dropped, Real{}, reciprocal(real(R(j, j)))));
+    });
+  }
+
+  Team& team_;
+  Real tolerance_, present_{};  // present_ is 0 or 1
+  Matrix<E> inverse_;
+  Matrix<Real> columns_, pivots_;
+};
+
+}  // namespace fullqr::FULLQR_TARGET

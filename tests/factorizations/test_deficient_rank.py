@@ -1,0 +1,197 @@
+"""Q and R have no derivative at deficient rank, but a loss of `R^H R` or of `Q R` has one."""
+
+import warnings
+
+import pytest
+import torch
+from structured import deficient, product
+from support import assert_near, double, each_dtype, eps, largest, randn
+from torch.func import jvp
+
+import torch_fullqr as fq
+
+SHAPES = [(7, 4), (5, 5), (4, 7)]
+DTYPES = [torch.float32, torch.complex128]
+
+
+def gradient(function, A, G=None):
+    A = A.detach().requires_grad_()
+    X = function(A)
+    return torch.autograd.grad(X, A, torch.ones_like(X) if G is None else G)[0]
+
+
+def gram(R):
+    return R.mH @ R
+
+
+def same(A):
+    return A
+
+
+def assert_same_derivatives(function, direct, A, forward=True):
+    """For each matrix of the batch A, against the same function written without QR."""
+    G, dA = torch.randn_like(direct(A)), torch.randn_like(A)
+    pairs = [(gradient(function, A, G), gradient(direct, A, G))]
+    if forward:
+        pairs.append((jvp(function, (A,), (dA,))[1], jvp(direct, (A,), (dA,))[1]))
+    for found, expected in pairs:
+        for X, Y in zip(found, expected, strict=True):
+            assert_near(X, Y, 500 * eps(A.dtype))
+
+
+def batch(m, n, dtype):
+    return torch.stack([*deficient(m, n, dtype).values(), randn(m, n, dtype=dtype)])
+
+
+@each_dtype(DTYPES)
+@pytest.mark.parametrize("m, n", [*SHAPES, (40, 21)])
+def test_qr(dtype, m, n, path):
+    A, forward = batch(m, n, dtype), path == "portable"  # forward mode has no kernel
+    for mode in ("r", "reduced", "complete"):
+        assert_same_derivatives(lambda A, mode=mode: gram(fq.qr(A, mode).R), gram, A, forward)
+    assert_same_derivatives(lambda A: torch.matmul(*fq.full_qr(A)), same, A, forward)
+
+
+def unpermuted(X, perm):
+    return X.take_along_dim(perm.argsort(-1).unsqueeze(-2), -1)
+
+
+@each_dtype(DTYPES)
+@pytest.mark.parametrize("m, n", SHAPES)
+def test_the_other_factorizations(dtype, m, n):
+    def pivoted(A, mode):
+        Q, R, perm, _ = fq.pivoted_qr(A, mode)
+        return Q, unpermuted(R, perm)
+
+    def mirrored(function):
+        return lambda A, mode: [X.mT for X in function(A.mT, mode) if X.ndim > 1][::-1]
+
+    def flipped(function):
+        def factors(A, mode):
+            return [X.flip(-2, -1) for X in function(A.flip(-2, -1), mode) if X.ndim > 1]
+
+        return factors
+
+    A = batch(m, n, dtype)
+    for factors in [
+        lambda A, mode: fq.qr(A, mode, positive=True),
+        pivoted,
+        mirrored(fq.lq),
+        flipped(fq.ql),
+        flipped(mirrored(fq.rq)),
+    ]:
+        assert_same_derivatives(lambda A, f=factors: gram(f(A, "r")[-1]), gram, A)
+        assert_same_derivatives(lambda A, f=factors: torch.matmul(*f(A, "complete")), same, A)
+
+
+@each_dtype(DTYPES)
+def test_a_tall_reduced_q_and_the_packed_form(dtype, path):
+    """They hold the answer as long as rounding leaves the pivots nonzero and in tiny rows."""
+
+    def through_geqrf(A):
+        a, tau = fq.geqrf(A)
+        return fq.householder_product(a, tau) @ a[..., : A.shape[-1], :].triu()
+
+    names = ["rank 1", "rank 2", "tiny rows"]
+    A = torch.stack([deficient(30, 6, dtype)[name] for name in names])
+    for B in (A, product(64, 32, 4, dtype)[None]):
+        assert_same_derivatives(lambda A: torch.matmul(*fq.qr(A)), same, B)
+        assert_same_derivatives(through_geqrf, same, B)
+    A = torch.stack([deficient(30, 6, dtype)[name] for name in [*names, "zero last column"]])
+    assert_same_derivatives(lambda A: gram(fq.geqrf(A).a.triu()), gram, A)
+    assert_same_derivatives(lambda A: gram(fq.compact_wy(A).R), gram, A)
+
+
+def test_small_cases(path):
+    def product_of(mode):
+        return lambda A: torch.matmul(*fq.qr(A, mode))
+
+    A = double([[1, 3], [2, 6], [3, 9]]) / 10
+    assert_near(gradient(product_of("reduced"), A), torch.ones(3, 2), 1e-14)
+    A = double([[1, 0], [0, 0], [0, 0]])
+    assert_near(gradient(product_of("complete"), A), torch.ones(3, 2), 1e-15)
+    G = gradient(lambda A: gram(fq.qr(A, "r").R), double([[0, 1], [0, 2], [0, 3]]))
+    assert_near(G[:, 0], [2, 4, 6], 1e-15)
+
+
+@pytest.mark.parametrize("mode", ["reduced", "complete"])
+def test_a_tiny_pivot_at_full_rank_keeps_its_derivative(mode, path):
+    A = torch.tensor([[1, 1], [0, 5e-7], [0, 5e-7]])
+    G = gradient(lambda A: fq.qr(A, mode).Q[2, 1].abs(), A)
+    assert_near(G / 707107, [[0, 0], [1, -1], [-1, 1]], 1e-5)
+
+    def ours(A):
+        return fq.qr(A, mode, positive=True).Q[:, :3]
+
+    def torchs(A):
+        Q, R = torch.linalg.qr(A)
+        return Q * R.diagonal().sign()
+
+    A, V = double([[1, 1, 1], [0, 1e-40, 0], [0, 1e-40, 0], [0, 0, 1]]), randn(4, 3)
+    assert_near(gradient(ours, A, V), gradient(torchs, A, V), 1e-14)
+    assert_near(jvp(ours, (A,), (V,))[1], jvp(torchs, (A,), (V,))[1], 1e-14)
+
+
+@each_dtype(DTYPES)
+@pytest.mark.parametrize("m, n", SHAPES)
+def test_a_column_of_rounding_errors(dtype, m, n, path):
+    A = randn(n, m, n, dtype=dtype) * torch.where(torch.eye(n) == 1, eps(dtype), 1)[:, None]
+    assert_same_derivatives(lambda A: gram(fq.qr(A, "r").R), gram, A, forward=False)
+    assert_same_derivatives(lambda A: torch.matmul(*fq.full_qr(A)), same, A, forward=False)
+
+
+@each_dtype(DTYPES)
+@pytest.mark.parametrize("m, n", SHAPES)
+def test_a_tiny_row_of_r_above_large_ones(dtype, m, n, path):
+    triangle = (randn(m, n, dtype=dtype) / n + torch.eye(m, n)).triu()
+    triangle[1] *= eps(dtype) / 16
+    A = torch.stack([triangle, torch.linalg.qr(randn(m, m, dtype=dtype)).Q @ triangle])
+    assert_same_derivatives(lambda A: gram(fq.qr(A, "r").R), gram, A)
+    assert_same_derivatives(lambda A: torch.matmul(*fq.full_qr(A)), same, A, forward=False)
+    assert_same_derivatives(lambda A: torch.matmul(*fq.qr(A)), same, A[:1], forward=False)
+
+
+def test_factorizations_in_a_chain(path):
+    def sweep(A):
+        Q1, R = fq.qr(A)
+        Q2, R = fq.qr(R @ B)
+        return Q1 @ (Q2 @ R)
+
+    B = randn(6, 6)
+    assert_same_derivatives(sweep, lambda A: A @ B, batch(6, 6, torch.float64), forward=False)
+
+
+@pytest.mark.parametrize("count", [8, 64])
+def test_mode_r_gives_the_r_that_its_derivative_uses(count):
+    for m in (30, 100, 200, 300, 500, 700, 1000):
+        A = deficient(m, 6, torch.float64)["multiple"].repeat(count, 1, 1)
+        assert torch.equal(fq.qr(A, "r").R, fq.qr(A).R)
+
+
+@each_dtype(DTYPES)
+def test_any_other_gradient_is_finite_and_ignores_the_neighbours(dtype, path):
+    def factors(A):
+        Q, R = fq.full_qr(A)
+        return torch.cat([Q, R], -1)
+
+    A = batch(12, 9, dtype)
+    G = torch.randn_like(factors(A))
+    G[..., -1, -1] = torch.nan  # of an entry of R that is always zero
+    found = gradient(factors, A, G)
+    assert found.isfinite().all()
+    alone = gradient(factors, A[-1].expand_as(A), G)
+    assert largest(alone[-1] - found[-1]) == 0
+
+
+def test_anomaly_detection_warns_of_the_gradient_that_cannot_be_had(path):
+    A = double([[[1, 0], [0, 1], [0, 0]], [[1, 0], [0, 0], [0, 0]]])
+    with torch.autograd.set_detect_anomaly(True):
+        with pytest.warns(RuntimeWarning, match=r'column 1 of matrix \(1,\).*mode "complete"'):
+            gradient(lambda A: torch.matmul(*fq.qr(A)), A)
+        with pytest.warns(RuntimeWarning, match="geqrf: column 1 depends"):
+            gradient(lambda A: fq.geqrf(A).a, A[1])
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            gradient(lambda A: torch.matmul(*fq.qr(A)), A[0])
+            gradient(lambda A: torch.matmul(*fq.full_qr(A)), A)
+            gradient(lambda A: fq.qr(A).R, A)

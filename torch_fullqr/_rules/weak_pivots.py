@@ -1,0 +1,88 @@
+"""What the derivatives of QR do about small pivots. csrc/kernels/weak_pivots.h is the same in C++.
+
+The rules divide by each pivot, which magnifies rounding errors. docs/derivatives.md has the reasoning.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tolerances import error_growth
+from .norms import column_norms, magnitudes, squared_norms
+from .triangular import divide, front, pad, top
+
+
+class WeakPivots(NamedTuple):
+    """The pivots of R. The masks are constants."""
+
+    present: Tensor  # (..., 1, 1): whether one is small beside the largest entry of R
+    dependent: Tensor  # (..., k): the columns up to this one are dependent, to rounding
+    dropped: Tensor  # (..., k): left out of the solves with R
+    tolerance: float
+
+
+def _largest(sizes: Tensor, axis: int) -> Tensor:
+    """Zero where there is no entry."""
+    return pad(sizes, sizes.shape[-2] + (axis == -2), sizes.shape[-1] + (axis == -1)).amax(axis)
+
+
+def _largest_from_here(sizes: Tensor, axis: int) -> Tensor:
+    return sizes.flip(axis).cummax(axis).values.flip(axis)
+
+
+def find_weak_pivots(R: Tensor, m: int, tolerance: float, Q1: Tensor | None = None) -> WeakPivots:
+    """Examine the factor R of a matrix with m rows.
+
+    Forward mode passes the leading columns Q1 of a square Q, which loses nothing by a dropped pivot.
+    """
+    k, limits = min(R.shape[-2:]), torch.finfo(R.dtype)
+    R, tolerance = top(R.detach(), k), tolerance * error_growth(torch.sym_max(m, R.shape[-1]))
+    sizes = magnitudes(R)
+    pivots, rows = sizes.diagonal(dim1=-2, dim2=-1), _largest(sizes, -1)
+    columns = _largest(front(sizes, k), -2)
+    underflows = pivots < limits.tiny
+    weak = underflows | (pivots <= limits.eps**0.5 * _largest(rows.unsqueeze(-2), -1))
+    present = weak.any(-1, keepdim=True)
+
+    # Column j of the equilibrated inverse has the norm sqrt(1 + |c|^2) / pivot, where c combines
+    # the earlier columns to column j.
+    noise = underflows | (pivots <= tolerance * columns)
+    inverse = divide(columns.diag_embed().to(R.dtype), front(R, k), noise)
+    dependent = present & (noise | ~(tolerance**2 * squared_norms(inverse) < 1))
+    if Q1 is not None:
+        # Later rows are magnified too, and a tangent has no `without_noise` to undo that. So they
+        # count as far as the pivot is what a cancellation left, and not a small entry of A.
+        of_Q = magnitudes(Q1.detach())
+        terms = (of_Q * (of_Q @ front(sizes, k))).sum(-2)
+        rows = torch.where(pivots <= limits.eps**0.5 * terms, _largest_from_here(rows, -1), rows)
+    magnifies = pivots <= limits.eps**0.5 * rows
+    dropped = underflows | (dependent & (magnifies | (pivots < limits.tiny / limits.eps)))
+    return WeakPivots(present.unsqueeze(-1), dependent, dropped, tolerance)
+
+
+def usable_cotangent(G_R: Tensor, pivots: WeakPivots) -> Tensor:
+    """Below the diagonal `G_R` cancels out unless a pivot is weak, and may hold anything."""
+    return torch.where(pivots.present & G_R.isfinite(), G_R, G_R.triu())
+
+
+def noise_level(R: Tensor, G_Q1: Tensor | None, G_R: Tensor, pivots: WeakPivots) -> Tensor:
+    """As a row: the rounding error of each column of `Q^H G_Q - G_R R^H`, from its diagonal on.
+
+    It is negative where there is no weak pivot to magnify it.
+    """
+    of_R, of_G_R = magnitudes(R.detach()), magnitudes(G_R.detach())
+    products = _largest_from_here(of_G_R, -2) * of_R + of_G_R * _largest_from_here(of_R, -2)
+    terms = front(products.sum(-1), pivots.dependent.shape[-1])
+    if G_Q1 is not None:
+        later = _largest_from_here(column_norms(G_Q1.detach()).squeeze(-2), -1)
+        # Behind a dependent column lie tiny rows of R. If they went through another factorization,
+        # they came back with the errors of the largest.
+        terms = terms + torch.where(pivots.dependent, _largest(later.unsqueeze(-2), -1), later)
+    level = pivots.tolerance * terms.unsqueeze(-2)
+    return torch.where(pivots.present & level.isfinite(), level, -1)
+
+
+def without_noise(N: Tensor, level: Tensor) -> Tensor:
+    """N with zeros for the columns that cancelled to rounding error, and with its derivatives."""
+    return N - torch.where(column_norms(N.detach()) <= level, N.detach(), 0)
