@@ -84,7 +84,8 @@ def model(batch, m, n, dtype):
 
 
 def full_rank(A):
-    return min(A.shape[-2:]) if torch.is_tensor(A) else 0
+    rank = min(A.shape[-2:]) if torch.is_tensor(A) else 0
+    return int(rank) if torch.jit.is_tracing() else rank  # a trace makes sizes tensors
 
 
 def row(name, inputs=one, *arguments, differentiable=True, **options):

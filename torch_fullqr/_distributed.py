@@ -10,6 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ._torch_private import is_batched_gradient
+
 Prepared = TypeVar("Prepared")
 _MESSAGE_BYTES = 512
 
@@ -39,6 +41,11 @@ def from_first(X: Tensor, group: Any) -> Tensor:
 class _Total(torch.autograd.Function):
     @staticmethod
     def forward(X: Tensor, group: Any) -> Tensor:
+        if is_batched_gradient(X):
+            raise RuntimeError(
+                "With `group=`, derivatives cannot be taken with vectorize=True or "
+                "is_grads_batched=True. Take them one at a time, as many on every rank."
+            )
         X = _own_copy(X)
         dist.all_reduce(_reals(X), group=group)
         return X

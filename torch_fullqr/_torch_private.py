@@ -1,5 +1,6 @@
 """Every use of torch's private API, so that a new torch release has one place to break."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import reduce
@@ -8,6 +9,8 @@ from typing import Any
 
 import torch
 from torch import _C, Tensor
+from torch._functorch.utils import enable_single_level_autograd_function
+from torch._subclasses import fake_tensor
 from torch.autograd import forward_ad
 
 
@@ -23,6 +26,8 @@ _PLAIN_TENSOR = {
 }
 _PLAIN_THREAD = {_key_set("BackendSelect", "ADInplaceOrView"), _key_set("BackendSelect")}
 _tensor_keys, _thread_keys = _C._dispatch_keys, _C._dispatch_tls_local_include_set
+_transforms, _JVP = _C._functorch.get_interpreter_stack, _C._functorch.TransformType.Jvp
+_caller = threading.local()
 
 
 def is_plain(arguments: Iterable[object]) -> bool:
@@ -35,12 +40,36 @@ def is_plain(arguments: Iterable[object]) -> bool:
 
 def forward_mode_active() -> bool:
     """Whether a tensor may carry a tangent."""
-    return forward_ad._current_level >= 0 and _C._is_fwd_grad_enabled()
+    # A compiled graph enters a dual level without telling Python.
+    entered = forward_ad._current_level >= 0 or (
+        _C._are_functorch_transforms_active() and any(t.key() == _JVP for t in _transforms() or ())
+    )
+    return entered and _C._is_fwd_grad_enabled()
+
+
+def primal(tensor: Tensor) -> Tensor:
+    """In a `jvp`, the tensor without its tangent. torch has one dual level only."""
+    return forward_ad.unpack_dual(tensor, level=0).primal
 
 
 def transform_active() -> bool:
     """Whether the caller is inside a `torch.func` transform."""
     return _C._are_functorch_transforms_active()
+
+
+def is_batched_gradient(tensor: Tensor) -> bool:
+    """Whether the tensor is a batch of `is_grads_batched` or `vectorize`, torch's older vmap."""
+    return _C._functorch.is_legacy_batchedtensor(tensor)
+
+
+def is_fake(tensor: Tensor) -> bool:
+    """Whether the tensor was made under `FakeTensorMode`, and so has no values."""
+    return fake_tensor.is_fake(tensor)
+
+
+def faking() -> bool:
+    """Whether `FakeTensorMode` is on, as it is under `torch.export`."""
+    return _C._get_dispatch_mode(_C._TorchDispatchModeKey.FAKE) is not None
 
 
 def exporting() -> bool:
@@ -70,11 +99,29 @@ def lazy_views() -> Iterator[None]:
         yield
 
 
-def below_autograd() -> AbstractContextManager[None]:
-    """Makes the dispatcher skip an operator's autograd kernel."""
-    return _C._AutoDispatchBelowAutograd()
+@contextmanager
+def autograd_kernel() -> Iterator[None]:
+    """Lets `direct_apply` record for the one `torch.func` transform that is being dispatched."""
+    _caller.modes = torch.is_grad_enabled(), _C._is_fwd_grad_enabled()
+    with enable_single_level_autograd_function():
+        yield
+
+
+@contextmanager
+def below_autograd() -> Iterator[None]:
+    """For a `forward` under `autograd_kernel`: makes the dispatcher go on from that kernel.
+
+    A Function turns both modes of autograd off, but enclosing transforms have yet to record.
+    """
+    reverse, forward = _caller.modes
+    with (
+        torch.set_grad_enabled(reverse),
+        forward_ad._set_fwd_grad_enabled(forward),
+        _C._AutoDispatchBelowAutograd(),
+    ):
+        yield
 
 
 def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
-    """`function.apply` for plain tensors, without its costly inspection of the signature."""
+    """`function.apply` without `torch.func`'s handling or a costly look at the signature."""
     return super(torch.autograd.Function, function).apply  # type: ignore[misc]

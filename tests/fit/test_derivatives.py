@@ -86,6 +86,21 @@ def test_torch_func_agrees_with_autograd():
     close(torch.func.jacfwd(f)(y), expected, 1e-6)
 
 
+@pytest.mark.parametrize("options", [{"create_graph": True}, {"strategy": "forward-mode"}])
+def test_a_vectorized_jacobian_can_be_differentiated(options):
+    def f(y):
+        result = fq.fit(DECAYS, x, y, START, tol=0)
+        return torch.cat([result.alpha, result.coefficients])
+
+    def size(y, **options):
+        return torch.autograd.functional.jacobian(f, y, vectorize=True, **options).square().sum()
+
+    y, direction = curves(), torch.randn(13)
+    (gradient,) = torch.autograd.grad(size(y, **options), y)
+    up, down = (size(y.detach() + h * direction) for h in (1e-6, -1e-6))
+    close(gradient @ direction, (up - down) / 2e-6, 1e-4)
+
+
 def test_a_module_learns_in_spite_of_bad_and_padded_curves():
     class Stretched(torch.nn.Module):
         def __init__(self):

@@ -3,12 +3,15 @@ from functools import cache
 import pytest
 import torch
 from operators import OPERATORS, each_differentiable, each_operator, scalar_loss, with_gradients
-from support import DOUBLES, each_dtype
-from torch.func import grad, vmap
+from support import DOUBLES, each_dtype, randn
+from torch.autograd import forward_ad
+from torch.func import grad, hessian, vmap
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
+import torch_fullqr as fq
 from torch_fullqr._autograd import operator
+from torch_fullqr._backends.select import force
 
 
 @pytest.fixture(autouse=True)
@@ -51,6 +54,20 @@ def test_vmap_of_grad_compiles(op):
     assert_close(compiled(*inputs), function(*inputs))
 
 
+@pytest.mark.parametrize("backend", ["eager", "aot_eager"])
+def test_forward_mode_compiles(backend):
+    def derivatives(pinv):
+        def function(A):
+            with forward_ad.dual_level():
+                tangent = forward_ad.unpack_dual(pinv(forward_ad.make_dual(A, A * A))).tangent
+            return tangent, torch.func.jvp(pinv, (A,), (A.sin(),))[1]
+
+        return function
+
+    A, compiled = randn(4, 3), torch.compile(derivatives(fq.pinv), fullgraph=True, backend=backend)
+    assert_close(compiled(A), derivatives(torch.linalg.pinv)(A))
+
+
 @each_operator
 def test_export_keeps_values_and_gradients(op):
     class Model(torch.nn.Module):
@@ -59,9 +76,24 @@ def test_export_keeps_values_and_gradients(op):
 
     example = tuple(op.sample(batch=(7,)))
     batch = torch.export.Dim("batch", min=3)
-    program = torch.export.export(Model(), example, dynamic_shapes=(({0: batch},) * len(example),))
+    with force():  # clears the plans, so that the exported call is the first
+        shapes = (({0: batch},) * len(example),)
+        program = torch.export.export(Model(), example, dynamic_shapes=shapes)
     inputs = op.sample(batch=(4,))
     assert_close(compiled_with_gradients(op, program.module(), inputs), with_gradients(op, inputs))
+
+
+def test_an_exported_program_works_under_torch_func():
+    class Loss(torch.nn.Module):
+        def __init__(self, qr):
+            super().__init__()
+            self.qr = qr
+
+        def forward(self, A):
+            return self.qr(A)[0].sin().sum()
+
+    program, A = torch.export.export(Loss(fq.qr), (randn(4, 3),)), randn(4, 3)
+    assert_close(hessian(program.module())(A), hessian(Loss(torch.linalg.qr))(A))
 
 
 class Recorder(TorchDispatchMode):

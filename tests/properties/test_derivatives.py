@@ -4,6 +4,8 @@ from operators import SHAPES, each_differentiable, each_shape, scalar_loss
 from support import DOUBLES, assert_near, check_derivatives, each_dtype
 from torch.func import grad, hessian, jacfwd, jacrev, jvp
 
+import torch_fullqr as fq
+
 
 @each_differentiable
 @each_dtype(DOUBLES)
@@ -82,6 +84,31 @@ def test_vectorized_jacobian(op):
             function, inputs, vectorize=True, strategy=strategy
         )
         torch.testing.assert_close(found, looped)
+
+
+@each_differentiable
+@each_dtype(DOUBLES)
+def test_batched_cotangents_keep_their_graph(op, dtype):
+    inputs = [X.requires_grad_() for X in op.sample(dtype=dtype, batch=())]
+    outputs = [X.sin() for X in op.smooth(*inputs)]
+    cotangents = [torch.randn(2, *X.shape, dtype=X.dtype, requires_grad=True) for X in outputs]
+
+    def pull(cotangents, **options):
+        return torch.autograd.grad(outputs, inputs, cotangents, create_graph=True, **options)
+
+    def second(first):
+        size = sum((G * G.conj()).real.sum() for G in first)
+        return torch.autograd.grad(size, inputs + cotangents, retain_graph=True)
+
+    looped = [G for i in range(2) for G in pull([C[i] for C in cotangents])]
+    torch.testing.assert_close(second(pull(cotangents, is_grads_batched=True)), second(looped))
+
+
+@pytest.mark.parametrize("options", [{"create_graph": True}, {"strategy": "forward-mode"}])
+def test_a_vectorized_jacobian_has_the_derivative_of_calculus(options):
+    a = torch.tensor([[2.0]], dtype=torch.float64, requires_grad=True)
+    J = torch.autograd.functional.jacobian(lambda a: fq.pinv(a * a), a, vectorize=True, **options)
+    assert_near(torch.autograd.grad(J.sum(), a)[0], 6 / a**4, 1e-14)
 
 
 @each_differentiable

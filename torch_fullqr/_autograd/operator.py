@@ -1,7 +1,9 @@
 """The base of every differentiable operator.
 
-`torch.library`'s own autograd support fails under `torch.func`, so an operator is an
-`autograd.Function` on top of a library operator that has a fake kernel.
+Plain CPU tensors go straight to an `autograd.Function`. All else goes through torch's dispatcher,
+as it would for an operator of torch's own, and meets that Function as the autograd kernel. Applied
+above the dispatcher, a Function is refused by `functionalize`, is opaque to `jit.trace`, and loses
+its graph without a word on the batched cotangents of `is_grads_batched`.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,7 +11,6 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
 
 from .. import _torch_private as private
@@ -76,22 +77,27 @@ class Operator(torch.autograd.Function):
                 return cls.compute([_resolved(argument) for argument in arguments])
 
         def with_autograd(arguments: Sequence[Any]) -> Tensors:
-            """Keeps an exported graph, which holds the bare operator, differentiable."""
-            if _tracked(arguments):
-                return cls.apply(*arguments)
-            with private.below_autograd():
-                return cls._dispatch(arguments)
+            """`torch.library`'s own autograd support has no forward mode and no `torch.func`."""
+            if private.is_plain(arguments) and not _tracked(arguments):
+                return cls.compute(arguments)
+            with private.autograd_kernel():
+                return cls._direct_apply(*arguments)
+
+        def with_batch(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
+            outputs, out_dims = cls.vmap(info, in_dims, *arguments)
+            return (outputs, out_dims) if kernel.outputs > 1 else (outputs[0], out_dims[0])
 
         _library.impl(kernel.name, for_dispatcher(with_data), "CompositeExplicitAutograd")
         _library.impl(kernel.name, for_dispatcher(with_autograd), "Autograd")
         fake = for_dispatcher(kernel.allocate)
         torch.library.register_fake(f"torch_fullqr::{kernel.name}", fake, lib=_library)
+        torch.library.register_vmap(f"torch_fullqr::{kernel.name}", with_batch, lib=_library)
 
     @classmethod
     def route(cls, *arguments: Any) -> Tensors:
         """Apply the operator by the shortest route that loses nothing."""
         if not private.is_plain(arguments):
-            return cls.apply(*arguments)
+            return cls._dispatch(arguments)
         return cls._direct_apply(*arguments) if _tracked(arguments) else cls.compute(arguments)
 
     @classmethod
@@ -123,7 +129,10 @@ class Operator(torch.autograd.Function):
 
     @classmethod
     def forward(cls, *arguments: Any) -> Tensors:
-        return cls.compute(arguments) if private.is_plain(arguments) else cls._dispatch(arguments)
+        if private.is_plain(arguments):
+            return cls.compute(arguments)
+        with private.below_autograd():
+            return cls._dispatch(arguments)
 
     @classmethod
     def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
@@ -147,9 +156,7 @@ class Operator(torch.autograd.Function):
     def jvp(cls, ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         with private.nested_forward_mode(), private.no_autocast():
             # The rule must not see the tangents of its own level a second time.
-            saved = [
-                t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors
-            ]
+            saved = [t if t is None else private.primal(t) for t in ctx.saved_tensors]
             return tuple(cls.pushforward((*saved, *ctx.options), tangents))
 
     @classmethod

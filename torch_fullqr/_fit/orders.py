@@ -4,9 +4,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
-from .._torch_private import nested_forward_mode
+from .._torch_private import nested_forward_mode, primal
 
 
 class _Zero(torch.autograd.Function):
@@ -33,7 +32,7 @@ class _Zero(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *_: Tensor | None) -> Tensor:
         with nested_forward_mode():
-            return _Zero.apply(unpack_dual(ctx.saved_tensors[0]).primal, ctx.orders - 1)
+            return _Zero.apply(primal(ctx.saved_tensors[0]), ctx.orders - 1)
 
 
 def limited(X: Tensor, orders: int) -> Tensor:
