@@ -54,9 +54,11 @@ def check_rtol(caller: str, rtol: object) -> float | None:
 def check_tensor(caller: str, name: str, value: object, dimensions: int) -> None:
     """Raise unless `value` is a dense tensor with at least that many dimensions."""
     if not isinstance(value, Tensor):
+        advice = "Convert it with torch.as_tensor."
+        if isinstance(value, torch.fx.Proxy):
+            advice = "Make the call a leaf with torch.fx.wrap, or use torch.export."
         raise TypeError(
-            f"{caller}: `{name}` must be a torch.Tensor; got {type(value).__name__}. "
-            "Convert it with torch.as_tensor."
+            f"{caller}: `{name}` must be a torch.Tensor; got {type(value).__name__}. {advice}"
         )
     if value.layout != torch.strided or value.is_nested:
         raise TypeError(f"{caller}: `{name}` must be a dense tensor; got a sparse or nested one.")
@@ -110,6 +112,11 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
 def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """`tensor.to(dtype)`, at less cost when that changes nothing."""
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+def contiguous_copy(tensor: Tensor) -> Tensor:
+    """A detached copy in row-major order, which is what savers and collectives take."""
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 
 def is_vector(A: Tensor, B: Tensor) -> bool:

@@ -104,3 +104,9 @@ def test_format_1_stays_readable():
     close(result.covariance, [[0.25, 0.1], [0.1, 0.0625]])
     close(result.predict([2.0]), [2 / torch.e])
     assert result.state_dict().keys() >= state.keys()
+
+
+def test_the_state_is_contiguous():
+    y = noisy_decays(2, 3).mT.contiguous().mT
+    state = fq.fit(DECAYS, X, y, START, shared=True).state_dict()
+    assert all(value.is_contiguous() for value in state.values() if torch.is_tensor(value))

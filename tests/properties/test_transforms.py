@@ -1,10 +1,18 @@
+import io
+from dataclasses import replace
+
+import pytest
 import torch
 from operators import each_differentiable, each_operator, each_shape, scalar_loss, with_gradients
-from support import DOUBLES, each_dtype
-from torch.func import grad, jvp, vmap
+from support import DOUBLES, each_dtype, randn
+from torch._subclasses import FakeTensorMode
+from torch.func import functionalize, grad, jvp, vmap
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
+
+import torch_fullqr as fq
+from torch_fullqr._backends.select import force
 
 
 @each_operator
@@ -38,6 +46,67 @@ def test_vmap_of_grad_and_of_jvp(op, dtype):
         assert_close(tuple(G[b] for G in gradients), expected)
     slopes = vmap(lambda X, D: jvp(loss, X, D)[1])(tuple(inputs), gradients)
     assert_close(slopes, sum(G.abs().square().flatten(1).sum(1) for G in gradients))
+
+
+@each_operator
+def test_functionalize(op):
+    inputs = op.sample()
+    assert_close(functionalize(op.outputs)(*inputs), op.outputs(*inputs))
+    assert_close(vmap(functionalize(op.outputs))(*inputs), op.outputs(*inputs))
+
+
+@each_differentiable
+def test_functionalize_inside_and_outside_derivatives(op):
+    inputs, loss = tuple(op.sample()), scalar_loss(op)
+    every, expected = tuple(range(len(inputs))), with_gradients(op, inputs)[-len(inputs) :]
+    assert_close(grad(functionalize(loss), every)(*inputs), expected)
+    assert_close(functionalize(grad(loss, every))(*inputs), expected)
+    slope = functionalize(lambda *X: jvp(loss, X, expected)[1])(*inputs)
+    assert_close(slope, sum(G.square().sum() for G in expected))
+
+
+def test_no_grad_holds_for_every_enclosing_transform():
+    def second_derivative(pinv):
+        def loss(A):
+            with torch.no_grad():
+                constant = pinv(A)
+            return (constant.mT * A**3).sum()
+
+        return grad(lambda A: grad(loss)(A).sum())
+
+    A = randn(4, 3)
+    assert_close(second_derivative(fq.pinv)(A), second_derivative(torch.linalg.pinv)(A))
+
+
+@each_operator
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.")
+def test_a_saved_trace_runs_on_new_values(op):
+    file = io.BytesIO()
+    torch.jit.save(torch.jit.trace(op.outputs, op.sample(), check_trace=False), file)
+    traced = replace(op, function=torch.jit.load(io.BytesIO(file.getvalue())))
+    inputs = op.sample()
+    assert_close(with_gradients(traced, inputs), with_gradients(op, inputs))
+
+
+def test_symbolic_trace_needs_the_functions_as_leaves():
+    def function(A):
+        return fq.qr(A).R.abs()
+
+    with pytest.raises(TypeError, match=r"got Proxy.*torch\.fx\.wrap"):
+        torch.fx.symbolic_trace(function)
+    graph, A = torch.fx.Tracer(autowrap_modules=(fq,)).trace(function), randn(4, 3)
+    assert_close(torch.fx.GraphModule({}, graph)(A), torch.linalg.qr(A).R.abs())
+
+
+@each_operator
+def test_a_first_call_on_fake_tensors_leaves_nothing_behind(op):
+    inputs = op.sample()
+    with force("portable"):
+        expected = with_gradients(op, inputs)
+    with FakeTensorMode() as mode:  # `force` has cleared the plans
+        fakes = with_gradients(op, [mode.from_tensor(X) for X in inputs])
+    assert [(X.shape, X.dtype) for X in fakes] == [(X.shape, X.dtype) for X in expected]
+    assert_close(with_gradients(op, inputs), expected)
 
 
 @each_operator

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec
 import torch
 
 from .._arguments import check_choice, check_flags
-from .._torch_private import no_autocast
+from .._torch_private import faking, no_autocast
 from . import implicit
 from .automatic import Function
 from .inputs import read_problem
@@ -95,6 +95,11 @@ def fit(
     Raises:
         ValueError: If shapes disagree, or the model is not finite at the start of any fit.
     """
+    if torch.jit.is_tracing() or faking():
+        raise RuntimeError(
+            "fit: the steps depend on the data, so they cannot be traced, exported or taken on "
+            "fake tensors. Fit beforehand, and record `basis(alpha, x)` with the fitted values."
+        )
     given = {"x": x, "y": y, "alpha0": alpha0, "weights": weights}
     given |= {"bounds": bounds, "fixed": fixed, "nonnegative": nonnegative}
 

@@ -50,26 +50,38 @@ class Basis:
 
     def __call__(self, alpha: Tensor, x: Tensor) -> Tensor:
         """The matrix `(..., m, n)` for `alpha` `(..., k)` and `x` `(..., m)`."""
-        return expand(self, alpha.shape[-1]).values(alpha, x)
+        return expand(self, int(alpha.shape[-1])).values(alpha, x)
 
     def __repr__(self) -> str:
         return " + ".join(part.text for part in self._parts)
 
 
 class Expansion:
-    """A built-in basis for a known number of parameters."""
+    """A built-in basis for a known number of parameters.
+
+    It is cached, so it holds no tensor: that would be of the kind that the first caller's mode or
+    transform makes, perhaps one without memory.
+    """
 
     def __init__(self, terms: list[Term]) -> None:
         self.terms = terms
         self.columns = sum(FAMILIES[term.family].columns for term in terms)
-        self.table = torch.tensor(terms, dtype=torch.int64, device="cpu")
-        pairs = [
+        self._pairs = [
             (term.column + j, term.parameter + l)
             for term in terms
             for l in range(len(FAMILIES[term.family].parameters))
             for j in range(FAMILIES[term.family].columns)
         ]
-        self.incidence = torch.tensor(pairs, dtype=torch.int64, device="cpu").view(-1, 2)
+
+    @property
+    def table(self) -> Tensor:
+        """The terms, for the compiled kernels."""
+        return torch.tensor(self.terms, dtype=torch.int64, device="cpu")
+
+    @property
+    def incidence(self) -> Tensor:
+        """The column and the parameter of each derivative."""
+        return torch.tensor(self._pairs, dtype=torch.int64, device="cpu").view(-1, 2)
 
     def values(self, alpha: Tensor, x: Tensor) -> Tensor:
         """Phi, for leading dimensions of `alpha` and `x` that broadcast."""

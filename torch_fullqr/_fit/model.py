@@ -12,8 +12,6 @@ from .builtin import Basis, Expansion, expand
 # "seen" is quicker than "all", but right only until `Model.dependences` grows.
 Derivatives = Literal["none", "seen", "all"]
 
-_NO_INCIDENCE = torch.empty(0, 2, dtype=torch.int64, device="cpu")
-
 
 class Evaluation(NamedTuple):
     """The model at given parameters. `System` explains D and its incidence."""
@@ -88,7 +86,7 @@ class Model:
         for part in self._parts:
             if derivatives == "none" or alpha.numel() == 0:
                 values = part.values(alpha, x) if len(alpha) else self._nothing(part, alpha)
-                D, incidence = values[..., :0], _NO_INCIDENCE
+                D, incidence = values[..., :0], torch.empty(0, 2, dtype=torch.int64, device="cpu")
             elif derivatives == "seen" and isinstance(part, Automatic):
                 values, D, incidence = part.seen_derivatives(alpha, x)
             else:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import cast
-from .._torch_private import no_autocast
+from .._arguments import cast, contiguous_copy
+from .._torch_private import is_plain, no_autocast
 from . import implicit, prediction, report
 from .automatic import Function
 from .inputs import as_tensor, first, read_x
@@ -132,7 +132,7 @@ class FitResult:
         tensors = {name: getattr(self, name) for name in _VALUES}
         tensors |= {"x": self._x, "y": self._y, **self._uncertainty()._asdict()}
         # A copy keeps a view from bringing along all that it is a view of.
-        saved = {name: tensor.detach().clone() for name, tensor in tensors.items()}
+        saved = {name: contiguous_copy(tensor) for name, tensor in tensors.items()}
         return {"format": _FORMAT, "per_curve_x": self._per_curve_x, **saved}
 
     @classmethod
@@ -164,11 +164,15 @@ class FitResult:
         return report.one_line(self)
 
     def _uncertainty(self) -> Uncertainty:
-        if not self._estimated and self._pending:
-            problem, solution = self._pending
-            with constants():
-                self._estimated.append(estimate(problem, *(v.detach() for v in solution[:3])))
-        return self._estimated[0]
+        if self._estimated or not self._pending:
+            return self._estimated[0]
+        problem, solution = self._pending
+        with constants():
+            uncertainty = estimate(problem, *(v.detach() for v in solution[:3]))
+        # What a mode or a transform makes must not outlive it. But ranks cannot estimate again.
+        if is_plain(()) or problem.ranks:
+            self._estimated.append(uncertainty)
+        return uncertainty
 
     def _at(self, x: Any, per_curve_x: bool | None) -> tuple[Model, Tensor, Tensor, Tensor]:
         """The model and x at new points, then alpha and the coefficients in the internal layout."""
