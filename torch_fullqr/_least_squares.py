@@ -55,7 +55,9 @@ def lstsq(
         The named tuple `(solution, residuals, rank)`: `(..., n, s)`, the squared norms of the
         residuals `(..., s)`, and int64 `(...)`. For vectors there is no axis s.
     """
-    X, residual, rank, (_, _, vector, dtype), rows = _solve("lstsq", A, B, rtol, group)
+    X, residual, rank, (A, _, vector, dtype), rows = _solve("lstsq", A, B, rtol, group)
+    if X.shape[:-2] != A.shape[:-2]:  # a shared A leaves the batch axes out of order in memory
+        X = X.mT.contiguous().mT
     residuals = rows.total(squared_norms(residual))
     rank = as_integers(rank).squeeze(-1).expand(X.shape[:-2]).contiguous()
     return LstsqResult(shaped(X, vector, dtype), shaped(residuals, vector, dtype), rank)
@@ -94,11 +96,13 @@ def pinv(A: Tensor, *, rtol: float | None = None) -> Tensor:
         rtol: As for `lstsq`.
 
     Returns:
-        `(..., n, m)`.
+        `(..., n, m)`, contiguous as torch's is.
     """
     A, dtype = matrix("pinv", A)
     factors = factored(A, check_rtol("pinv", rtol))
     m, n = A.shape[-2:]
     if m <= n:
-        return cast(factors.solve(identity(A, m, m))[0], dtype)
-    return cast(factors.transposed().solve(identity(A, n, n))[0].mH.resolve_conj(), dtype)
+        X = factors.solve(identity(A, m, m))[0]
+    else:
+        X = factors.transposed().solve(identity(A, n, n))[0].mH.resolve_conj()
+    return cast(X.contiguous(), dtype)

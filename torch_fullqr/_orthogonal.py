@@ -23,7 +23,8 @@ class Orthonormal(nn.Module):
         self.name, self.shape = name, shape
 
     def forward(self, X: Tensor) -> Tensor:
-        return (qr if X.shape[-2] >= X.shape[-1] else lq)(X, positive=True).Q
+        # `remove_parametrizations` makes this the parameter, which much code views as a vector.
+        return (qr if X.shape[-2] >= X.shape[-1] else lq)(X, positive=True).Q.contiguous()
 
     def right_inverse(self, weight: Tensor) -> Tensor:
         """The nearest orthonormal matrix, which `forward` maps to itself."""

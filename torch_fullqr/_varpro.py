@@ -1,5 +1,6 @@
 """A network whose linear last layer is solved for instead of trained."""
 
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from ._arguments import (
     cast,
     check_nonnegative,
     check_tensor,
+    contiguous_copy,
     describe,
     expand,
     promote,
@@ -20,7 +22,7 @@ from ._least_squares import shaped
 from ._rows import System, locate, system
 from ._rules.norms import squared_norms
 from ._rules.triangular import identity, pad
-from ._torch_private import exporting, transform_active
+from ._torch_private import exporting, is_fake, transform_active
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -57,6 +59,11 @@ def _weighted(found: System, weights: Tensor | None) -> System:
     # A missing target may be NaN if its weight is zero.
     B = torch.where((w == 0) & ~found.B.isfinite(), 0, found.B)
     return System(found.A * w, B * w, found.vector, found.dtype)
+
+
+def _prediction(features: Tensor, X: Tensor, vector: bool, dtype: torch.dtype) -> Tensor:
+    """Contiguous, as the output of the linear layer that it replaces."""
+    return shaped(times(features, X), vector, dtype).contiguous()
 
 
 class VarPro(nn.Module):
@@ -119,13 +126,23 @@ class VarPro(nn.Module):
             A, B = torch.cat([A, expand(damping, A.shape[:-2])], -2), pad(B, m + n, s)
         X, residual = rows.factored(A, None, n if self.ridge else 0).solve(B)
         loss = rows.total(squared_norms(residual).sum(-1).mean()) / entries
-        prediction = shaped(times(cast(features, X.dtype), X), vector, dtype)
-        coefficients = shaped(X, vector, dtype)
-        # A tensor must not outlive its torch.func transform, nor an exported buffer change shape.
-        if self.training and not transform_active() and not exporting():
-            self.coefficients = coefficients.detach().clone()
-            self._vector = torch.ones(int(vector), device=X.device)
+        prediction = _prediction(cast(features, X.dtype), X, vector, dtype)
+        coefficients = shaped(X, vector, dtype).contiguous()
+        if self.training:
+            self._store(coefficients, vector)
         return VarProResult(prediction, coefficients, cast(loss, real_dtype(dtype)))
+
+    def _store(self, coefficients: Tensor, vector: bool) -> None:
+        # A tensor must not outlive its torch.func transform, nor an exported buffer change shape.
+        if transform_active() or exporting():
+            return
+        compiled = torch.compiler.is_dynamo_compiling()
+        if not compiled and is_fake(coefficients) and not is_fake(self.coefficients):
+            return
+        # Outside inference mode, nothing could write to buffers that were made in it.
+        with nullcontext() if compiled else torch.inference_mode(False):
+            self.coefficients = contiguous_copy(coefficients)
+            self._vector = torch.ones(int(vector), device=coefficients.device)
 
     def predict(self, x: Any) -> Tensor:
         """`basis(x) @ coefficients`, with the coefficients of the last call in training mode."""
@@ -145,7 +162,7 @@ class VarPro(nn.Module):
                 f"got {describe(**named)}."
             )
         batch_shape("VarPro.predict", **named)
-        return shaped(times(A, X), vector, dtype)
+        return _prediction(A, X, vector, dtype)
 
     def extra_repr(self) -> str:
         return f"ridge={self.ridge}"
@@ -156,5 +173,5 @@ class VarPro(nn.Module):
         """The stored buffers bring their own shapes and dtypes."""
         for name in ("coefficients", "_vector"):
             if isinstance(stored := state_dict.get(prefix + name), Tensor):
-                setattr(self, name, torch.empty_like(stored, device=getattr(self, name).device))
+                setattr(self, name, getattr(self, name).new_empty(stored.shape, dtype=stored.dtype))
         super()._load_from_state_dict(state_dict, prefix, *rest, **more)

@@ -4,7 +4,7 @@ from functools import cache
 import pytest
 import torch
 from operators import OPERATORS, SHAPES, each_operator, each_shape, with_gradients
-from support import assert_near, each_dtype, eps, wide
+from support import assert_near, each_dtype, eps, randn, wide
 from torch.testing import assert_close
 
 import torch_fullqr as fq
@@ -113,6 +113,27 @@ def test_results_can_be_changed_in_place(op, shape):
         X.fill_(i)
     assert all((i == X).all() for i, X in enumerate(outputs))
     assert_close(inputs, before, rtol=0, atol=0)
+
+
+@each_shape
+@each_dtype([torch.float32, torch.complex128])
+def test_what_is_contiguous_in_torch_is_contiguous_here(shape, dtype):
+    m, n = SHAPES[shape]
+    A, B = randn(3, m, n, dtype=dtype), randn(2, 3, m, 2, dtype=dtype)
+    a, tau = torch.geqrf(A[..., :m])
+    pairs = [
+        *zip(fq.qr(A), torch.linalg.qr(A), strict=True),
+        *zip(fq.full_qr(A), torch.linalg.qr(A, "complete"), strict=True),
+        *zip(fq.geqrf(A), torch.geqrf(A), strict=True),
+        (fq.householder_product(a, tau), torch.linalg.householder_product(a, tau)),
+        (fq.ormqr(a, tau, B[0]), torch.ormqr(a, tau, B[0])),
+        (fq.pinv(A), torch.linalg.pinv(A)),
+    ]
+    for sides in [(A, B[0]), (A, B[0, ..., 0]), (A[None], B), (A[None], B[..., :1])]:
+        pairs.append((fq.lstsq(*sides).solution, torch.linalg.lstsq(*sides).solution))
+    for ours, theirs in pairs:
+        assert ours.is_contiguous() >= theirs.is_contiguous()
+        assert ours.transpose(-1, -2).is_contiguous() >= theirs.transpose(-1, -2).is_contiguous()
 
 
 @each_operator

@@ -93,3 +93,11 @@ def test_misuse_loses_nothing():
     with pytest.raises(ValueError, match="got 'wieght'"):
         fq.orthogonal(layer, "wieght")
     assert torch.equal(layer.weight, before)
+
+
+@pytest.mark.parametrize("sizes", [(3, 5), (4, 4), (5, 3)])
+def test_a_weight_that_is_set_free_can_be_flattened(sizes):
+    layer = fq.orthogonal(nn.Linear(*sizes, bias=False))
+    expected = layer.weight.detach().flatten()
+    nn.utils.parametrize.remove_parametrizations(layer, "weight")
+    assert nn.utils.parameters_to_vector(layer.parameters()).equal(expected)

@@ -4,6 +4,7 @@ import pytest
 import torch
 from support import assert_near, randn
 from torch import nn
+from torch._subclasses import FakeTensorMode
 from torch.func import functional_call
 
 import torch_fullqr as fq
@@ -147,3 +148,22 @@ def test_misuse():
         fq.VarPro(network(), ridge=-1)
     with pytest.raises(TypeError, match=r"`basis` must be an nn\.Module"):
         fq.VarPro(torch.sin)
+
+
+def test_results_and_state_are_contiguous():
+    model, x = fq.VarPro(nn.Linear(2, 4).double()), randn(9, 2)
+    result = model(x, randn(9, 3))
+    assert all(X.is_contiguous() for X in (*result, model.predict(x), *model.state_dict().values()))
+    by_columns = result.coefficients.detach().mT.contiguous().mT
+    model.load_state_dict(model.state_dict() | {"coefficients": by_columns})
+    assert model.coefficients.is_contiguous() and model.coefficients.equal(by_columns)
+
+
+def test_stored_coefficients_outlast_modes():
+    model, x, y = fq.VarPro(nn.Linear(2, 4).double()), randn(9, 2), randn(9, 3)
+    with torch.inference_mode():
+        expected = model(x, y).prediction
+    with FakeTensorMode(allow_non_fake_inputs=True) as mode:
+        model(mode.from_tensor(x), mode.from_tensor(y))
+    model.coefficients.mul_(2)  # as the tools do that update buffers in place
+    torch.testing.assert_close(model.predict(x), 2 * expected)
