@@ -51,11 +51,13 @@ def _common_rank(A: Tensor, rtol: float | None) -> int:
     """The rank that the finite matrices of the batch share."""
     _, ranks = order_columns(A, rtol)
     try:
+        if torch.jit.is_tracing():
+            raise NotImplementedError("a trace would keep this rank for every input")
         found = sorted(set(ranks[A.isfinite().flatten(-2).all(-1)].tolist()))
     except (RuntimeError, NotImplementedError) as error:
         raise ValueError(
-            "null_space: the shape of the result depends on the data, which vmap, export and the "
-            "meta device cannot read. Pass `rank=`."
+            "null_space: the shape of the result depends on the data, which vmap, export, traces "
+            "and the meta device cannot read. Pass `rank=`."
         ) from error
     if len(found) > 1:
         raise ValueError(

@@ -20,8 +20,9 @@ from ._arguments import (
 from ._factored import times
 from ._least_squares import shaped
 from ._rows import System, locate, system
-from ._rules.norms import squared_norms
-from ._rules.triangular import identity, pad
+from ._rules.norms import column_scales, magnitudes, squared_norms
+from ._rules.triangular import identity, pad, top
+from ._tolerances import LIKE_SIZE
 from ._torch_private import exporting, is_fake, transform_active
 
 if TYPE_CHECKING:
@@ -61,9 +62,19 @@ def _weighted(found: System, weights: Tensor | None) -> System:
     return System(found.A * w, B * w, found.vector, found.dtype)
 
 
-def _prediction(features: Tensor, X: Tensor, vector: bool, dtype: torch.dtype) -> Tensor:
-    """Contiguous, as the output of the linear layer that it replaces."""
-    return shaped(times(features, X), vector, dtype).contiguous()
+def _prediction(features: Tensor, X: Tensor, projection: Tensor, weights: Tensor | None) -> Tensor:
+    """`features @ X`, with the derivatives of the `projection` of the weighted targets.
+
+    Its own would have to cancel terms as large as 1 / pivot^2. They serve only for samples that
+    weigh too little to show in the projection.
+    """
+    if weights is None:
+        return times(features.detach(), X.detach()) + (projection - projection.detach())
+    w, product = cast(weights.unsqueeze(-1), X.dtype), times(features, X)
+    sizes = magnitudes(w.detach())
+    heavy = LIKE_SIZE * sizes > column_scales(sizes)
+    varying = torch.where(heavy, projection / torch.where(heavy, w, 1), product)
+    return product.detach() + (varying - varying.detach())
 
 
 class VarPro(nn.Module):
@@ -126,8 +137,8 @@ class VarPro(nn.Module):
             A, B = torch.cat([A, expand(damping, A.shape[:-2])], -2), pad(B, m + n, s)
         X, residual = rows.factored(A, None, n if self.ridge else 0).solve(B)
         loss = rows.total(squared_norms(residual).sum(-1).mean()) / entries
-        prediction = _prediction(cast(features, X.dtype), X, vector, dtype)
-        coefficients = shaped(X, vector, dtype).contiguous()
+        prediction = _prediction(cast(features, X.dtype), X, top(B - residual, m), weights)
+        prediction, coefficients = (shaped(M, vector, dtype).contiguous() for M in (prediction, X))
         if self.training:
             self._store(coefficients, vector)
         return VarProResult(prediction, coefficients, cast(loss, real_dtype(dtype)))
@@ -162,7 +173,7 @@ class VarPro(nn.Module):
                 f"got {describe(**named)}."
             )
         batch_shape("VarPro.predict", **named)
-        return _prediction(A, X, vector, dtype)
+        return shaped(times(A, X), vector, dtype).contiguous()
 
     def extra_repr(self) -> str:
         return f"ridge={self.ridge}"

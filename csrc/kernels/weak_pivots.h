@@ -62,8 +62,9 @@ class WeakPivots {
       columns(l, of_R) = Real{};
       columns(l, of_G_R) = largest;
     });
-    Real later{};
+    Real later{}, below_diagonal{};
     for (Index j = R.rows - 1; j >= 0; --j) {
+      below_diagonal = max(below_diagonal, columns(j, of_G_R));
       team_.each(R.cols, 1, [=](Index l, Index) {
         columns(l, of_R) = max(columns(l, of_R), magnitude(R(j, l)));
         columns(l, of_G_R) = max(columns(l, of_G_R), magnitude(G_R(j, l)));
@@ -80,7 +81,8 @@ class WeakPivots {
       });
     }
     team_.each(R.rows, 1, [=](Index j, Index) {
-      pivots(j, terms) += select(pivots(j, dependent) != Real{}, later, pivots(j, of_G_Q));
+      const auto anywhere = (pivots(j, dependent) != Real{}) & (below_diagonal > Real{});
+      pivots(j, terms) += select(anywhere, later, pivots(j, of_G_Q));
     });
   }
 

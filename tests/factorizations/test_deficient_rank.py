@@ -36,7 +36,7 @@ def assert_same_derivatives(function, direct, A, forward=True):
         pairs.append((jvp(function, (A,), (dA,))[1], jvp(direct, (A,), (dA,))[1]))
     for found, expected in pairs:
         for X, Y in zip(found, expected, strict=True):
-            assert_near(X, Y, 500 * eps(A.dtype))
+            assert_near(X, Y, 2000 * eps(A.dtype))  # the columns kept have conditions to 100
 
 
 def batch(m, n, dtype):
@@ -190,6 +190,8 @@ def test_anomaly_detection_warns_of_the_gradient_that_cannot_be_had(path):
             gradient(lambda A: torch.matmul(*fq.qr(A)), A)
         with pytest.warns(RuntimeWarning, match="geqrf: column 1 depends"):
             gradient(lambda A: fq.geqrf(A).a, A[1])
+        with pytest.warns(RuntimeWarning, match="second derivatives are not reliable"):
+            torch.autograd.functional.hvp(lambda A: fq.qr(A, "r").R.square().sum(), A[1], A[0])
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             gradient(lambda A: torch.matmul(*fq.qr(A)), A[0])

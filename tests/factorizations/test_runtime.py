@@ -45,7 +45,7 @@ def test_a_failed_allocation_on_any_thread_is_an_error():
         X = A[:300, :300]
         fq.apply_wy(X[:, :2], X[:2, :2], X)
         limits, outcomes = resource.getrlimit(resource.RLIMIT_AS), set()
-        for room in range(17_000, 20_000, 50):  # KiB: from less than the result to all that it takes
+        for room in range(17_000, 20_000, 50):  # KiB: from less than the result on
             used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
             resource.setrlimit(resource.RLIMIT_AS, (used + 1024 * room, limits[1]))
             try:

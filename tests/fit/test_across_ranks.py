@@ -52,6 +52,16 @@ def compare(group, basis, y, start, split, rtol=1e-7, **options):
     close(part.grad, mine(whole.grad), 0, 100 * rtol * whole.grad.abs().max().item())
 
 
+def check_under_torch_func(group):
+    def loss(y, x, **options):
+        return fq.fit(DECAYS, x, y, START, **options).alpha.sum()
+
+    y = noisy_decays(1)
+    expected = torch.func.grad(loss)(y, X)
+    y, x, expected = (A.split(ROWS[group.size()], -1)[group.rank()] for A in (y, X, expected))
+    close(torch.func.grad(loss)(y, x, group=group) / group.size(), expected, 1e-5, 1e-6)
+
+
 def bytes_gathered(group, m):
     x = torch.linspace(0, 5, m)
     y = decays([0.6, 3.0], x).sum(-1)
@@ -92,6 +102,7 @@ def on_two_ranks(group):
     compare(group, DECAYS, y, START, "curves", shared=True)
     assert bytes_gathered(group, 100) == bytes_gathered(group, 10_000) > 0
     check_failures(group)
+    check_under_torch_func(group)
 
 
 def on_three_ranks(group):

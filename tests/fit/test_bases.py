@@ -63,3 +63,11 @@ def test_a_polynomial_alone_is_a_linear_fit(either_path):
 def test_misuse(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_basis_can_be_made_in_a_compiled_function():
+    def function(alpha, x):
+        return (fq.bases.gaussians(1) + fq.bases.polynomial(1))(alpha, x)
+
+    inputs = torch.tensor([0.5, 2.0]), torch.linspace(0, 1, 5)
+    torch.testing.assert_close(torch.compile(function, backend="eager")(*inputs), function(*inputs))

@@ -93,6 +93,8 @@ def test_null_space_of_mixed_ranks():
     assert largest(A @ fq.null_space(A, rank=2)) == 0
     with pytest.raises(ValueError, match="Pass `rank=`"):
         torch.vmap(fq.null_space)(A)
+    with pytest.raises(ValueError, match="Pass `rank=`"):
+        torch.jit.trace(fq.null_space, A[0])
     with pytest.raises(ValueError, match="`rank` must lie between 0 and 3"):
         fq.null_space(A, rank=4)
     A[1, 0, 0] = torch.nan

@@ -153,3 +153,16 @@ def test_fit_finds_the_rank(name, dtype, path):
     assert result.success and abs(result.alpha - 1.5) < 0.02
     assert result.coefficients.count_nonzero() == rank_at_the_gap(A) + 1
     assert result.dof == len(A) - rank_at_the_gap(A) - 2
+
+
+@pytest.mark.parametrize("far", [1.85, 2.1, 2.35])
+def test_fit_beside_a_small_column(far, path):
+    def basis(alpha, x):
+        return bumps(torch.cat([alpha, torch.tensor([0, 1, far])]), x)
+
+    x = torch.linspace(0, 1, 50)
+    y = bumps(torch.tensor([0.45]), x)[:, 0].add(0.01 * torch.randn(50)).requires_grad_()
+    result = fq.fit(basis, x, y, [0.5])
+    (G,) = torch.autograd.grad(result.rss, y)
+    assert result.success and result.coefficients.isfinite().all()
+    assert_near(G, 2 * result.residual, 1e-5)

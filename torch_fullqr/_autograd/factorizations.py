@@ -11,34 +11,69 @@ from .._backends import signatures
 from .._rules import qr as rules
 from .._rules.weak_pivots import find_weak_pivots
 from .._tolerances import pivot_tolerance
+from .._torch_private import is_plain
 from .fused import FusedPullback
 from .operator import Operator, Optionals, Tensors, or_zeros
 
 
-def _warn_at_dropped_pivot(caller: str, R: Tensor, m: int, tolerance: float, advice: str) -> None:
-    """For cotangents that lack a part of the gradient there. A last row has nothing to lack."""
-    dropped = find_weak_pivots(R, m, tolerance).dropped[..., : m - 1].nonzero()
-    if len(dropped):
-        *matrix, column = dropped[0].tolist()
+def _warn_at(columns: Tensor, caller: str, consequence: str) -> None:
+    """Name the first column that the mask marks, if any."""
+    if len(found := columns.nonzero()):
+        *matrix, column = found[0].tolist()
         where = f" of matrix {tuple(matrix)}" if matrix else ""
-        warnings.warn(
-            f"{caller}: column {column}{where} depends on the earlier ones, so the gradient misses "
-            f"the changes of A that raise its rank. {advice}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        message = f"{caller}: column {column}{where} depends on the earlier ones, so {consequence}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-class QRPullback(FusedPullback):
-    kernel = signatures.QR_PULLBACK
-    rule = staticmethod(rules.qr_pullback)
+class _FactorPullback(FusedPullback):
+    """Under anomaly detection, warns of the derivatives that cannot be had at deficient rank."""
+
+    @staticmethod
+    def triangle(arguments: Sequence[Any]) -> Tensor:
+        """R, with any number of rows of zeros."""
+        raise NotImplementedError
+
+    @staticmethod
+    def is_incomplete(arguments: Sequence[Any]) -> bool:
+        """Whether the cotangents lack a part of the gradient at a dropped pivot."""
+        return True
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
-        Q, R, _, G_Q, _, tolerance = arguments
-        if torch.is_anomaly_enabled() and G_Q is not None and Q.shape[-2] > Q.shape[-1]:
-            _warn_at_dropped_pivot("qr", R, Q.shape[-2], tolerance, 'Use mode "complete".')
+        if torch.is_anomaly_enabled() and cls.is_incomplete(arguments):
+            m = arguments[0].shape[-2]
+            dropped = find_weak_pivots(cls.triangle(arguments), m, arguments[-1]).dropped
+            _warn_at(
+                dropped[..., : m - 1],  # a last row has nothing below it to lack
+                cls.kernel.name.removesuffix("_pullback"),
+                "the gradient misses the changes of A that raise its rank. Use `qr` in mode "
+                '"complete".',
+            )
         return super().compute(arguments)
+
+    @classmethod
+    def pullback(
+        cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
+    ) -> Optionals:
+        if torch.is_anomaly_enabled() and is_plain(saved):
+            pivots = find_weak_pivots(cls.triangle(saved), saved[0].shape[-2], saved[-1])
+            caller = cls.kernel.name.removesuffix("_pullback")
+            _warn_at(pivots.dependent, caller, "second derivatives are not reliable.")
+        return super().pullback(saved, cotangents, needed)
+
+
+class QRPullback(_FactorPullback):
+    kernel = signatures.QR_PULLBACK
+    rule = staticmethod(rules.qr_pullback)
+
+    @staticmethod
+    def triangle(arguments: Sequence[Any]) -> Tensor:
+        return arguments[1]
+
+    @staticmethod
+    def is_incomplete(arguments: Sequence[Any]) -> bool:
+        Q, _, _, G_Q, *_ = arguments
+        return G_Q is not None and Q.shape[-2] > Q.shape[-1]
 
 
 class QR(Operator):
@@ -72,17 +107,13 @@ class QR(Operator):
         return zeros_like(LU) if len(saved) == 1 else dQ, dR, dLU
 
 
-class GeqrfPullback(FusedPullback):
+class GeqrfPullback(_FactorPullback):
     kernel = signatures.GEQRF_PULLBACK
     rule = staticmethod(rules.geqrf_pullback)
 
-    @classmethod
-    def compute(cls, arguments: Sequence[Any]) -> Tensors:
-        if torch.is_anomaly_enabled():
-            packed, *_, tolerance = arguments
-            advice = 'Use `qr`, in mode "complete" if the loss depends on Q.'
-            _warn_at_dropped_pivot("geqrf", packed.triu(), packed.shape[-2], tolerance, advice)
-        return super().compute(arguments)
+    @staticmethod
+    def triangle(arguments: Sequence[Any]) -> Tensor:
+        return arguments[0].triu()
 
 
 class Geqrf(Operator):

@@ -105,7 +105,7 @@ PIVOTS = Kernel(
     3,
     lambda A, *_: ((A.shape[-1], 1), (1, 1), (1, 1)),
 )
-# Z T^-1 Q^H B, or the same with T^H, and B - Q Q^H B. csrc/kernels/solve.h explains the last option.
+# Z T^-1 Q^H B, or the same with T^H, and B - Q Q^H B. csrc/kernels/solve.h has the options.
 SOLVE = Kernel(
     "solve",
     "Tensor Q, Tensor T, Tensor Z, Tensor B, bool adjoint, float like_size",

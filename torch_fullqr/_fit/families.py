@@ -1,15 +1,14 @@
 """The functions that built-in bases are made of. csrc/fit/bases.h has the same in C++."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 Columns = tuple[Tensor, ...]
 
 
-@dataclass(frozen=True)
-class Family:
+class Family(NamedTuple):
     """A function of x and of a few parameters, with one or two columns."""
 
     parameters: tuple[str, ...]

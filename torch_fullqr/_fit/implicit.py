@@ -83,7 +83,9 @@ class _Objective:
         self._problem, self._curves = problem, curves
         with torch.no_grad():
             system = problem.complete(self.system(alpha)).weighted()
-            self._live = Projection(system.Phi.detach()).independent()
+            live = Projection(system.Phi.detach()).independent()
+            # At unit length no live column is too small for `lstsq`.
+            self._scales = torch.where(live, 1 / norm(system.Phi.detach(), -2), 0)
             # Measuring the residual against the data keeps its squares in range.
             size = problem.total(norm(system.y.detach().flatten(1), -1))[:, None, None]
             self._unit = torch.where(size > 0, size, 1)
@@ -93,9 +95,10 @@ class _Objective:
 
     def coefficients(self, alpha: Tensor) -> Tensor:
         system = self.system(alpha).weighted()
-        A, b = system.Phi * self._live.unsqueeze(-2), system.y.unsqueeze(-1)
+        A, b = system.Phi * self._scales.unsqueeze(-2), system.y.unsqueeze(-1)
         ranks = self._problem.split_rows
-        return lstsq(A, b, group=ranks.group if ranks else None).solution.squeeze(-1)
+        solution = lstsq(A, b, group=ranks.group if ranks else None).solution
+        return solution.squeeze(-1) * self._scales
 
     def gradient(self, alpha: Tensor) -> Tensor:
         """The coefficients are optimal, so their own change does not enter."""

@@ -14,7 +14,8 @@ def _equilibrate(Phi: Tensor) -> Tensor:
     sizes, n = norm(Phi, -2).unsqueeze(-2), Phi.shape[-1]
     handicap = torch.finfo(Phi.dtype).eps ** 0.5
     handicaps = torch.linspace(0, handicap, n, dtype=Phi.dtype, device=Phi.device)
-    return Phi / (torch.where(sizes > 0, sizes, 1) * (1 + handicaps))
+    usable = sizes > torch.finfo(Phi.dtype).tiny  # the coefficient of a smaller one would overflow
+    return Phi / (torch.where(usable, sizes, torch.inf) * (1 + handicaps))
 
 
 class Projection:

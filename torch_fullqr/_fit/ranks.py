@@ -4,6 +4,7 @@ Ranks exchange triangular factors and never data. Each then takes the same step.
 """
 
 import zlib
+from array import array
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -61,7 +62,7 @@ class Ranks:
 
 def _checksum(*tensors: Tensor | None) -> str:
     values = [X.detach().to("cpu", torch.float64).flatten() for X in tensors if X is not None]
-    return f"{zlib.crc32(torch.cat(values).numpy().tobytes()):08x}"
+    return f"{zlib.crc32(array('d', torch.cat(values).tolist())):08x}"
 
 
 def read_together(

@@ -13,14 +13,16 @@ from .triangular import divide, front, half_lower, identity, pad, solve_unit_low
 from .weak_pivots import WeakPivots, find_weak_pivots, noise_level, usable_cotangent, without_noise
 
 
-def thin_pushforward(Q1: Tensor, R: Tensor, dA: Tensor, pivots: WeakPivots) -> Tensor:
-    """`dQ1` of `A = Q1 R`."""
+def thin_pushforward(
+    Q1: Tensor, R: Tensor, dA: Tensor, pivots: WeakPivots
+) -> tuple[Tensor, Tensor]:
+    """`dQ1` and `dR` of `A = Q1 R`. At a dropped pivot `dR` is not triangular."""
     m, k = Q1.shape[-2:]
-    C = divide(front(dA, k), front(top(R, k), k), pivots.dropped)
+    C = divide(front(dA, k), front(R, k), pivots.dropped)
     M = Q1.mH @ C
     L = half_lower(M)
     Omega = L - L.mH
-    return C + Q1 @ (Omega - M) if m > k else Q1 @ Omega
+    return C + Q1 @ (Omega - M) if m > k else Q1 @ Omega, Q1.mH @ dA - Omega @ R
 
 
 def thin_pullback(
@@ -104,13 +106,16 @@ def qr_pushforward(
     k = min(R.shape[-2:])
     Q1 = front(Q, k)
     pivots = find_weak_pivots(R, Q.shape[-2], tolerance, Q1 if Q.shape[-2] == Q.shape[-1] else None)
-    dQ = dQ1 = thin_pushforward(Q1, R, dA, pivots)
-    dLU = torch.zeros_like(LU)
+    dQ1, dR = thin_pushforward(Q1, top(R, k), dA, pivots)
+    dQ, dLU = dQ1, torch.zeros_like(LU)
     if Q.shape[-1] > k:
-        dQ = torch.cat([dQ1, complement_pushforward(Q1, LU, dQ1)], -1)
+        dQ2 = complement_pushforward(Q1, LU, dQ1)
+        # The last rows of R are zero, but at a dropped pivot their derivative is not.
+        rest = dQ2 @ R[..., k:, :]
+        dR2 = Q[..., k:].mH @ (dA - dQ1 @ top(R, k) - rest)
+        dQ, dR = torch.cat([dQ1, dQ2], -1), torch.cat([dR - Q1.mH @ rest, dR2], -2)
         dY1, dU = lu_pushforward(unit_lower(LU), LU.triu(), -top(dQ1, k), None)
         dLU = dY1 + dU
-    dR = Q.mH @ (dA - dQ @ R)
     return dQ, torch.where(pivots.dropped.any(-1)[..., None, None], dR, dR.triu()), dLU
 
 
@@ -151,10 +156,9 @@ def geqrf_pushforward(
 ) -> tuple[Tensor, Tensor]:
     """`dpacked` and `dtau` of LAPACK's factored form."""
     Y, U, Q1, R = _expand_packed(packed, tau)
-    dQ1 = thin_pushforward(Q1, R, dA, find_weak_pivots(R, Q1.shape[-2], tolerance))
-    dR = (Q1.mH @ (dA - dQ1 @ R)).triu()
+    dQ1, dR = thin_pushforward(Q1, R, dA, find_weak_pivots(R, Q1.shape[-2], tolerance))
     dY, dU = lu_pushforward(Y, U, -dQ1, _skipped_reflector(Y))
-    dpacked = pad(dY, *packed.shape[-2:]) + pad(dR, *packed.shape[-2:])
+    dpacked = pad(dY, *packed.shape[-2:]) + pad(dR.triu(), *packed.shape[-2:])
     return dpacked, dU.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
 
 

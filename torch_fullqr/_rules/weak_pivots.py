@@ -1,6 +1,6 @@
 """What the derivatives of QR do about small pivots. csrc/kernels/weak_pivots.h is the same in C++.
 
-The rules divide by each pivot, which magnifies rounding errors. docs/derivatives.md has the reasoning.
+The rules divide by each pivot, which magnifies rounding errors. docs/derivatives.md says more.
 """
 
 from typing import NamedTuple
@@ -34,7 +34,7 @@ def _largest_from_here(sizes: Tensor, axis: int) -> Tensor:
 def find_weak_pivots(R: Tensor, m: int, tolerance: float, Q1: Tensor | None = None) -> WeakPivots:
     """Examine the factor R of a matrix with m rows.
 
-    Forward mode passes the leading columns Q1 of a square Q, which loses nothing by a dropped pivot.
+    Forward mode passes the leading columns Q1 if Q is square, and so can spare any pivot.
     """
     k, limits = min(R.shape[-2:]), torch.finfo(R.dtype)
     R, tolerance = top(R.detach(), k), tolerance * error_growth(torch.sym_max(m, R.shape[-1]))
@@ -50,13 +50,13 @@ def find_weak_pivots(R: Tensor, m: int, tolerance: float, Q1: Tensor | None = No
     noise = underflows | (pivots <= tolerance * columns)
     inverse = divide(columns.diag_embed().to(R.dtype), front(R, k), noise)
     dependent = present & (noise | ~(tolerance**2 * squared_norms(inverse) < 1))
+    magnifies = pivots <= limits.eps**0.5 * rows
     if Q1 is not None:
-        # Later rows are magnified too, and a tangent has no `without_noise` to undo that. So they
-        # count as far as the pivot is what a cancellation left, and not a small entry of A.
+        # A tangent has no `without_noise`, so a pivot stays only if it is a small entry of A, and
+        # not what a cancellation left.
         of_Q = magnitudes(Q1.detach())
         terms = (of_Q * (of_Q @ front(sizes, k))).sum(-2)
-        rows = torch.where(pivots <= limits.eps**0.5 * terms, _largest_from_here(rows, -1), rows)
-    magnifies = pivots <= limits.eps**0.5 * rows
+        magnifies = magnifies | (pivots <= limits.eps**0.5 * terms)
     dropped = underflows | (dependent & (magnifies | (pivots < limits.tiny / limits.eps)))
     return WeakPivots(present.unsqueeze(-1), dependent, dropped, tolerance)
 
@@ -77,8 +77,12 @@ def noise_level(R: Tensor, G_Q1: Tensor | None, G_R: Tensor, pivots: WeakPivots)
     if G_Q1 is not None:
         later = _largest_from_here(column_norms(G_Q1.detach()).squeeze(-2), -1)
         # Behind a dependent column lie tiny rows of R. If they went through another factorization,
-        # they came back with the errors of the largest.
-        terms = terms + torch.where(pivots.dependent, _largest(later.unsqueeze(-2), -1), later)
+        # they came back with the errors of the largest. Without G_R's lower part, though, they
+        # leave tiny terms that count.
+        whole = _largest(of_G_R.tril(-1), -1).sum(-1, keepdim=True) > 0
+        terms = terms + torch.where(
+            pivots.dependent & whole, _largest(later.unsqueeze(-2), -1), later
+        )
     level = pivots.tolerance * terms.unsqueeze(-2)
     return torch.where(pivots.present & level.isfinite(), level, -1)
 
