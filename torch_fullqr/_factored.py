@@ -9,7 +9,7 @@ from torch import Tensor
 from ._arguments import batch_shape, expand
 from ._autograd.products import matmul
 from ._autograd.solvers import Decompose, Solve, Truncate
-from ._torch_private import exporting, forward_mode_active, is_plain, transform_active
+from ._torch_private import exporting, forward_mode_active, is_free_to_read, transform_active
 
 
 class Factored:
@@ -74,7 +74,7 @@ def after_truncation(A: Tensor, kept: Tensor, factor: Callable[[Tensor], Factore
     # A recorded graph may be differentiated later.
     if not (tracked or transform_active() or exporting() or torch.jit.is_tracing()):
         return A
-    if not torch.compiler.is_compiling() and is_plain((kept,)) and kept.all():
+    if not torch.compiler.is_compiling() and is_free_to_read(kept) and kept.all():
         return A
     return A - factor(A * kept.mT).solve(A)[1] * (1 - kept.mT)
 

@@ -38,6 +38,14 @@ def is_plain(arguments: Iterable[object]) -> bool:
     return _thread_keys().raw_repr() in _PLAIN_THREAD
 
 
+def is_free_to_read(tensor: Tensor) -> bool:
+    """Whether Python may branch on the values: none would stall, and nothing records or batches."""
+    while _C._functorch.is_gradtrackingtensor(tensor):
+        tensor = _C._functorch.get_unwrapped(tensor)
+    recorded = _C._len_torch_dispatch_stack() or torch.jit.is_tracing()
+    return not recorded and _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR
+
+
 def forward_mode_active() -> bool:
     """Whether a tensor may carry a tangent."""
     # A compiled graph enters a dual level without telling Python.

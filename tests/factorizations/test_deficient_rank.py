@@ -102,6 +102,15 @@ def test_a_tall_reduced_q_and_the_packed_form(dtype, path):
     assert_same_derivatives(lambda A: gram(fq.compact_wy(A).R), gram, A)
 
 
+def test_under_vmap_where_the_pivots_cannot_be_read():
+    def product_of_factors(A):
+        return torch.matmul(*fq.full_qr(A))
+
+    A = batch(7, 4, torch.float64)
+    dA = torch.randn_like(A)
+    assert_near(torch.vmap(lambda A, dA: jvp(product_of_factors, (A,), (dA,))[1])(A, dA), dA, 1e-12)
+
+
 def test_small_cases(path):
     def product_of(mode):
         return lambda A: torch.matmul(*fq.qr(A, mode))

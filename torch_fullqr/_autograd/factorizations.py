@@ -9,18 +9,19 @@ from torch import Tensor, zeros_like
 
 from .._backends import signatures
 from .._rules import qr as rules
-from .._rules.weak_pivots import find_weak_pivots
+from .._rules.weak_pivots import WeakPivots, find_weak_pivots
 from .._tolerances import pivot_tolerance
 from .._torch_private import is_plain
 from .fused import FusedPullback
 from .operator import Operator, Optionals, Tensors, or_zeros
 
 
-def _warn_at(columns: Tensor, caller: str, consequence: str) -> None:
+def _warn_at(columns: Tensor, kernel: signatures.Kernel, consequence: str) -> None:
     """Name the first column that the mask marks, if any."""
     if len(found := columns.nonzero()):
         *matrix, column = found[0].tolist()
         where = f" of matrix {tuple(matrix)}" if matrix else ""
+        caller = kernel.name.removesuffix("_pullback")
         message = f"{caller}: column {column}{where} depends on the earlier ones, so {consequence}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
@@ -39,13 +40,16 @@ class _FactorPullback(FusedPullback):
         return True
 
     @classmethod
+    def _weak_pivots(cls, arguments: Sequence[Any]) -> WeakPivots | None:
+        return find_weak_pivots(cls.triangle(arguments), arguments[0].shape[-2], arguments[-1])
+
+    @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
-        if torch.is_anomaly_enabled() and cls.is_incomplete(arguments):
-            m = arguments[0].shape[-2]
-            dropped = find_weak_pivots(cls.triangle(arguments), m, arguments[-1]).dropped
+        wanted = torch.is_anomaly_enabled() and cls.is_incomplete(arguments)
+        if wanted and (pivots := cls._weak_pivots(arguments)):
             _warn_at(
-                dropped[..., : m - 1],  # a last row has nothing below it to lack
-                cls.kernel.name.removesuffix("_pullback"),
+                pivots.dropped[..., : arguments[0].shape[-2] - 1],  # a last row has nothing to lack
+                cls.kernel,
                 "the gradient misses the changes of A that raise its rank. Use `qr` in mode "
                 '"complete".',
             )
@@ -55,10 +59,8 @@ class _FactorPullback(FusedPullback):
     def pullback(
         cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
     ) -> Optionals:
-        if torch.is_anomaly_enabled() and is_plain(saved):
-            pivots = find_weak_pivots(cls.triangle(saved), saved[0].shape[-2], saved[-1])
-            caller = cls.kernel.name.removesuffix("_pullback")
-            _warn_at(pivots.dependent, caller, "second derivatives are not reliable.")
+        if torch.is_anomaly_enabled() and is_plain(saved) and (pivots := cls._weak_pivots(saved)):
+            _warn_at(pivots.dependent, cls.kernel, "second derivatives are not reliable.")
         return super().pullback(saved, cotangents, needed)
 
 

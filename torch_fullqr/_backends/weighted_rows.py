@@ -23,12 +23,16 @@ def light_rows_matter(A: Tensor, Q: Tensor, lost: Tensor | int = 0) -> Tensor:
     Otherwise the errors that they get from the heavy rows are no worse than those rows' own.
     """
     sizes = _row_sizes(A)
-    light = (sizes > 0) & (LIKE_SIZE * sizes < sizes.amax(-2, keepdim=True))
-    found = light.any(-2, keepdim=True)
-    if not found.any():
+    light = sizes < sizes.amax(-2, keepdim=True) / LIKE_SIZE
+    found = torch.zeros_like(light[..., :1, :])
+    if not light.any():
         return found
-    leverage = (squared_norms(Q.mT).unsqueeze(-1) * light).sum(-2, keepdim=True)
-    return found & (leverage + lost >= 0.5)
+    light &= sizes > 0
+    *matrices, rows = light[..., 0].nonzero(as_tuple=True)
+    first = torch.zeros_like(rows)
+    where, leverage = (*matrices, first, first), squared_norms(Q[(*matrices, rows)].mT)
+    found[where] = True
+    return found & (sizes.new_zeros(found.shape).index_put_(where, leverage, True) + lost >= 0.5)
 
 
 class HeavyFirst:

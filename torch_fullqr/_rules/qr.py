@@ -13,12 +13,16 @@ from .triangular import divide, front, half_lower, identity, pad, solve_unit_low
 from .weak_pivots import WeakPivots, find_weak_pivots, noise_level, usable_cotangent, without_noise
 
 
+def _dropped(pivots: WeakPivots | None) -> Tensor | None:
+    return None if pivots is None else pivots.dropped
+
+
 def thin_pushforward(
-    Q1: Tensor, R: Tensor, dA: Tensor, pivots: WeakPivots
+    Q1: Tensor, R: Tensor, dA: Tensor, pivots: WeakPivots | None
 ) -> tuple[Tensor, Tensor]:
     """`dQ1` and `dR` of `A = Q1 R`. At a dropped pivot `dR` is not triangular."""
     m, k = Q1.shape[-2:]
-    C = divide(front(dA, k), front(R, k), pivots.dropped)
+    C = divide(front(dA, k), front(R, k), _dropped(pivots))
     M = Q1.mH @ C
     L = half_lower(M)
     Omega = L - L.mH
@@ -26,20 +30,22 @@ def thin_pushforward(
 
 
 def thin_pullback(
-    Q1: Tensor, R: Tensor, G_Q1: Tensor | None, G_R: Tensor, pivots: WeakPivots
+    Q1: Tensor, R: Tensor, G_Q1: Tensor | None, G_R: Tensor, pivots: WeakPivots | None
 ) -> Tensor:
     """`G_A` of `A = Q1 R`. The R of a complete factorization keeps its rows of zeros."""
     m, k = Q1.shape[-2:]
-    level, complete = noise_level(R, G_Q1, G_R, pivots), R.shape[-2] > k
+    level, complete = None if pivots is None else noise_level(R, G_Q1, G_R, pivots), R.shape[-2] > k
     R, G_R = top(R, k), top(G_R, k)
     P = torch.zeros_like(front(R, k)) if G_Q1 is None else Q1.mH @ G_Q1
     X = P - G_R @ R.mH
     S = without_noise(half_lower(X - X.mH), level)
     if m == k or G_Q1 is None:
-        return Q1 @ (G_R + pad(divide(S, front(R, k), pivots.dropped, adjoint=True), *R.shape[-2:]))
+        return Q1 @ (
+            G_R + pad(divide(S, front(R, k), _dropped(pivots), adjoint=True), *R.shape[-2:])
+        )
     N = G_Q1 + Q1 @ (S - P)
     N = without_noise(N, level) if complete else N
-    return Q1 @ G_R + divide(N, front(R, k), pivots.dropped, adjoint=True)
+    return Q1 @ G_R + divide(N, front(R, k), _dropped(pivots), adjoint=True)
 
 
 def _skipped_reflector(Y: Tensor) -> Tensor | None:
@@ -109,13 +115,16 @@ def qr_pushforward(
     dQ1, dR = thin_pushforward(Q1, top(R, k), dA, pivots)
     dQ, dLU = dQ1, torch.zeros_like(LU)
     if Q.shape[-1] > k:
-        dQ2 = complement_pushforward(Q1, LU, dQ1)
-        # The last rows of R are zero, but at a dropped pivot their derivative is not.
-        rest = dQ2 @ R[..., k:, :]
-        dR2 = Q[..., k:].mH @ (dA - dQ1 @ top(R, k) - rest)
-        dQ, dR = torch.cat([dQ1, dQ2], -1), torch.cat([dR - Q1.mH @ rest, dR2], -2)
+        dQ = torch.cat([dQ1, complement_pushforward(Q1, LU, dQ1)], -1)
         dY1, dU = lu_pushforward(unit_lower(LU), LU.triu(), -top(dQ1, k), None)
         dLU = dY1 + dU
+    if pivots is None:
+        return dQ, pad(dR.triu(), *R.shape[-2:]), dLU
+    if Q.shape[-1] > k:
+        # The last rows of R are zero, but at a dropped pivot their derivative is not.
+        rest = dQ[..., k:] @ R[..., k:, :]
+        dR2 = Q[..., k:].mH @ (dA - dQ1 @ top(R, k) - rest)
+        dR = torch.cat([dR - Q1.mH @ rest, dR2], -2)
     return dQ, torch.where(pivots.dropped.any(-1)[..., None, None], dR, dR.triu()), dLU
 
 
@@ -131,16 +140,15 @@ def qr_pullback(
     (m, q), k = Q.shape[-2:], min(R.shape[-2:])
     Q1, pivots = front(Q, k), find_weak_pivots(R, m, tolerance)
     G_R = torch.zeros_like(R) if G_R is None else usable_cotangent(G_R, pivots)
-    if q == k:
+    if q > k and G_Q is not None:
+        G_Q = front(G_Q, k) + complement_pullback(Q1, LU, G_Q[..., k:])
+    if q == k or pivots is None:
         return (thin_pullback(Q1, R, G_Q, G_R, pivots),)
     # The last rows of R are zero, but at a dropped pivot their derivative is not.
-    Q2_G_R2, Q2_R2 = _times_complement(Q1, LU, torch.cat([G_R, R], -1)[..., k:, :]).split(
-        [k, k], -1
-    )
+    last_rows = torch.cat([G_R, R], -1)[..., k:, :]
+    Q2_G_R2, Q2_R2 = _times_complement(Q1, LU, last_rows).split([k, k], -1)
     G_Q1 = Q2_R2 @ top(G_R, k).mH - Q2_G_R2 @ top(R, k).mH
-    if G_Q is not None:
-        G_Q1 = G_Q1 + front(G_Q, k) + complement_pullback(Q1, LU, G_Q[..., k:])
-    return (thin_pullback(Q1, R, G_Q1, G_R, pivots) + Q2_G_R2,)
+    return (thin_pullback(Q1, R, G_Q1 if G_Q is None else G_Q1 + G_Q, G_R, pivots) + Q2_G_R2,)
 
 
 def _expand_packed(packed: Tensor, tau: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

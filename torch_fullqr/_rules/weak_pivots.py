@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._tolerances import error_growth
+from .._torch_private import is_free_to_read
 from .norms import column_norms, magnitudes, squared_norms
-from .triangular import divide, front, pad, top
+from .triangular import divide, front, top
 
 
 class WeakPivots(NamedTuple):
@@ -22,28 +23,28 @@ class WeakPivots(NamedTuple):
     tolerance: float
 
 
-def _largest(sizes: Tensor, axis: int) -> Tensor:
-    """Zero where there is no entry."""
-    return pad(sizes, sizes.shape[-2] + (axis == -2), sizes.shape[-1] + (axis == -1)).amax(axis)
-
-
 def _largest_from_here(sizes: Tensor, axis: int) -> Tensor:
     return sizes.flip(axis).cummax(axis).values.flip(axis)
 
 
-def find_weak_pivots(R: Tensor, m: int, tolerance: float, Q1: Tensor | None = None) -> WeakPivots:
-    """Examine the factor R of a matrix with m rows.
+def find_weak_pivots(
+    R: Tensor, m: int, tolerance: float, Q1: Tensor | None = None
+) -> WeakPivots | None:
+    """Examine the factor R of a matrix with m rows. None if there is seen to be no weak pivot.
 
     Forward mode passes the leading columns Q1 if Q is square, and so can spare any pivot.
     """
     k, limits = min(R.shape[-2:]), torch.finfo(R.dtype)
+    if k == 0:
+        return None
     R, tolerance = top(R.detach(), k), tolerance * error_growth(torch.sym_max(m, R.shape[-1]))
     sizes = magnitudes(R)
-    pivots, rows = sizes.diagonal(dim1=-2, dim2=-1), _largest(sizes, -1)
-    columns = _largest(front(sizes, k), -2)
+    pivots = sizes.diagonal(dim1=-2, dim2=-1)
     underflows = pivots < limits.tiny
-    weak = underflows | (pivots <= limits.eps**0.5 * _largest(rows.unsqueeze(-2), -1))
-    present = weak.any(-1, keepdim=True)
+    weak = underflows | (pivots <= limits.eps**0.5 * sizes.amax((-2, -1)).unsqueeze(-1))
+    if is_free_to_read(weak) and not weak.any():
+        return None
+    present, rows, columns = weak.any(-1, keepdim=True), sizes.amax(-1), front(sizes, k).amax(-2)
 
     # Column j of the equilibrated inverse has the norm sqrt(1 + |c|^2) / pivot, where c combines
     # the earlier columns to column j.
@@ -61,9 +62,10 @@ def find_weak_pivots(R: Tensor, m: int, tolerance: float, Q1: Tensor | None = No
     return WeakPivots(present.unsqueeze(-1), dependent, dropped, tolerance)
 
 
-def usable_cotangent(G_R: Tensor, pivots: WeakPivots) -> Tensor:
+def usable_cotangent(G_R: Tensor, pivots: WeakPivots | None) -> Tensor:
     """Below the diagonal `G_R` cancels out unless a pivot is weak, and may hold anything."""
-    return torch.where(pivots.present & G_R.isfinite(), G_R, G_R.triu())
+    upper = G_R.triu()
+    return upper if pivots is None else torch.where(pivots.present & G_R.isfinite(), G_R, upper)
 
 
 def noise_level(R: Tensor, G_Q1: Tensor | None, G_R: Tensor, pivots: WeakPivots) -> Tensor:
@@ -79,14 +81,14 @@ def noise_level(R: Tensor, G_Q1: Tensor | None, G_R: Tensor, pivots: WeakPivots)
         # Behind a dependent column lie tiny rows of R. If they went through another factorization,
         # they came back with the errors of the largest. Without G_R's lower part, though, they
         # leave tiny terms that count.
-        whole = _largest(of_G_R.tril(-1), -1).sum(-1, keepdim=True) > 0
-        terms = terms + torch.where(
-            pivots.dependent & whole, _largest(later.unsqueeze(-2), -1), later
-        )
+        whole = of_G_R.tril(-1).amax((-2, -1)).unsqueeze(-1) > 0
+        terms = terms + torch.where(pivots.dependent & whole, front(later, 1), later)
     level = pivots.tolerance * terms.unsqueeze(-2)
     return torch.where(pivots.present & level.isfinite(), level, -1)
 
 
-def without_noise(N: Tensor, level: Tensor) -> Tensor:
+def without_noise(N: Tensor, level: Tensor | None) -> Tensor:
     """N with zeros for the columns that cancelled to rounding error, and with its derivatives."""
+    if level is None:
+        return N
     return N - torch.where(column_norms(N.detach()) <= level, N.detach(), 0)
