@@ -73,15 +73,12 @@ def cpu_objects() -> list[Object]:
     objects = [
         Object("module", SOURCES / "module.cpp", command + PYTHON),
         Object("runtime", SOURCES / "cpu" / "runtime.cpp", command),
-        Object("fit_dispatch", SOURCES / "fit" / "dispatch.cpp", command),
     ]
     for target, flags in INSTRUCTION_SETS.items():
         for dtype in DTYPES:
             defines = [f"-DFULLQR_TARGET={target}", f"-DFULLQR_DTYPE={dtype}"]
             source = SOURCES / "cpu" / "instantiate.cpp"
             objects.append(Object(f"{target}_{dtype}", source, command + flags + defines))
-        fit = [*command, *flags, f"-DFULLQR_TARGET={target}"]
-        objects.append(Object(f"{target}_fit", SOURCES / "fit" / "instantiate.cpp", fit))
     return objects
 
 

@@ -13,14 +13,14 @@ namespace fullqr {
 
 namespace py = pybind11;
 
+// The names of a module's kernels: Names{FULLQR_KERNELS(FULLQR_NAME)}.
+using Names = std::vector<const char*>;
 #define FULLQR_NAME(name) #name,
-inline const std::vector<const char*> kernel_names{FULLQR_KERNELS(FULLQR_NAME)};
-#undef FULLQR_NAME
 
 // `operands` has the six fields of each Operand in turn.
-inline Call make_call(int kernel, Index batch, const std::vector<Index>& operands,
-                      const std::vector<double>& options) {
-  if (kernel < 0 || kernel >= static_cast<int>(kernel_names.size()) || batch < 1 ||
+inline Call make_call(const Names& names, int kernel, Index batch,
+                      const std::vector<Index>& operands, const std::vector<double>& options) {
+  if (kernel < 0 || kernel >= static_cast<int>(names.size()) || batch < 1 ||
       operands.size() > 6 * Call::max_operands || options.size() > Call::max_options) {
     throw py::value_error("malformed kernel call");
   }

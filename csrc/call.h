@@ -22,7 +22,7 @@ struct Operand {
 struct Call {
   static constexpr int max_operands = 12, max_options = 6;
 
-  int kernel;  // position in FULLQR_KERNELS
+  int kernel;  // position in FULLQR_KERNELS, followed by FULLQR_FIT_KERNELS
   Index batch;
   Operand operands[max_operands];  // inputs, then outputs
   double options[max_options];
@@ -30,7 +30,8 @@ struct Call {
 
 }  // namespace fullqr
 
-// Every kernel, under its operator's name. kernels/kernels.h has the definitions.
+// The kernels of every team, under their names in torch_fullqr/_backends/signatures.py.
+// kernels/kernels.h has the definitions.
 #define FULLQR_KERNELS(X) \
   X(qr)                   \
   X(qr_pullback)          \
@@ -42,3 +43,9 @@ struct Call {
   X(matmul)               \
   X(pivots)               \
   X(solve)
+
+// Those of curve fitting, which are real and need a FitTeam. fit/kernels.h has the definitions.
+#define FULLQR_FIT_KERNELS(X) \
+  X(linearize)                \
+  X(advance)                  \
+  X(minimize)

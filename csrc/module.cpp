@@ -5,14 +5,11 @@
 
 #include "binding.h"
 #include "cpu/runtime.h"
-#include "fit/dispatch.h"
 
 namespace fullqr {
 namespace {
 
-#define FULLQR_NAME(name) #name,
-const std::vector<const char*> fit_kernel_names{FULLQR_FIT_KERNELS(FULLQR_NAME)};
-#undef FULLQR_NAME
+const Names kernel_names{FULLQR_KERNELS(FULLQR_NAME) FULLQR_FIT_KERNELS(FULLQR_NAME)};
 
 const std::vector<const cpu::InstructionSet*> instruction_sets = [] {
   std::vector<const cpu::InstructionSet*> sets;
@@ -26,7 +23,7 @@ class Launch {
   Launch(int kernel, Index batch, const std::vector<Index>& operands,
          const std::vector<double>& options, std::size_t dtype, int team,
          std::size_t instruction_set, int threads)
-      : call_(make_call(kernel, batch, operands, options)),
+      : call_(make_call(kernel_names, kernel, batch, operands, options)),
         run_(instruction_sets.at(instruction_set)->run[dtype]),
         team_(static_cast<cpu::TeamKind>(team)),
         threads_(threads) {}
@@ -50,16 +47,6 @@ class Launch {
   py::str method_{"data_ptr"};
 };
 
-void run_fit(int kernel, Index batch, const std::vector<Index>& operands,
-             const std::vector<double>& options, int dtype, std::size_t instruction_set,
-             int threads) {
-  if (kernel >= static_cast<int>(fit_kernel_names.size())) throw py::value_error("no such kernel");
-  const Call call = make_call(kernel, batch, operands, options);
-  const cpu::InstructionSet& set = *instruction_sets.at(instruction_set);
-  py::gil_scoped_release release;
-  fit::run(call, set, static_cast<cpu::Dtype>(dtype), threads);
-}
-
 }  // namespace
 
 PYBIND11_MODULE(_C, module) {
@@ -75,8 +62,6 @@ PYBIND11_MODULE(_C, module) {
       .def(py::init<int, Index, const std::vector<Index>&, const std::vector<double>&, std::size_t,
                     int, std::size_t, int>())
       .def("run", &Launch::operator());
-  module.attr("fit_kernels") = fit_kernel_names;
-  module.def("run_fit", run_fit);
 }
 
 }  // namespace fullqr

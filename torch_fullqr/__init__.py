@@ -1,19 +1,22 @@
 """Exactly differentiable QR factorizations for PyTorch, and the solvers built on them."""
 
-from . import bases
+from . import _compatibility, bases
 from ._backends.info import backend_info
-from ._conditioning import glm_cond, lse_cond
-from ._constrained import glm, glm_ex, lse, lse_ex
-from ._factorizations import full_qr, lq, ql, qr, rq
+from ._factorizations.explicit import full_qr, lq, ql, qr, rq
+from ._factorizations.generalized import gqr, grq, pivoted_gqr
+from ._factorizations.pivoted import pivoted_qr
+from ._factorizations.reflectors import apply_wy, compact_wy, geqrf, householder_product, ormqr
 from ._fit.api import fit
-from ._fit.result import FitResult
-from ._fit.status import FitStatus
-from ._generalized import gqr, grq, pivoted_gqr
-from ._least_squares import lstsq, pinv, project
-from ._orthogonal import orthogonal
-from ._pivoted import null_space, pivoted_qr
-from ._reflectors import apply_wy, compact_wy, geqrf, householder_product, ormqr
-from ._varpro import VarPro
+from ._fit.iteration.status import FitStatus
+from ._fit.results.result import FitResult
+from ._modules.orthogonal import orthogonal
+from ._modules.varpro import VarPro
+from ._solvers.conditioning import glm_cond, lse_cond
+from ._solvers.constrained import glm, glm_ex, lse, lse_ex
+from ._solvers.least_squares import lstsq, pinv, project
+from ._solvers.null_space import null_space
+
+_compatibility.install()
 
 __all__ = [
     "FitResult",

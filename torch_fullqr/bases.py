@@ -6,10 +6,10 @@ leave out its `count`, and then takes as many terms as the length of `alpha` all
 
 from numbers import Integral as _Integral
 
-from ._arguments import check_flags as _check_flags
-from ._fit import families as _families
-from ._fit.builtin import Basis
-from ._fit.builtin import Part as _Part
+from ._base.arguments import check_flags as _check_flags
+from ._fit.models import families as _families
+from ._fit.models.builtin import Basis
+from ._fit.models.builtin import Part as _Part
 
 __all__ = ["Basis", "damped_sinusoids", "exponentials", "gaussians", "lorentzians", "polynomial"]
 

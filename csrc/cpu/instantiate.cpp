@@ -1,40 +1,52 @@
 // The kernels for one instruction set (FULLQR_TARGET) and one dtype (FULLQR_DTYPE).
 
+#include <stdexcept>
+
 #include "cpu/column_team.h"
 #include "cpu/lane_team.h"
-#include "kernels/kernels.h"
+#include "fit/kernels.h"
 
 namespace fullqr::FULLQR_TARGET {
 namespace {
 
 using cpu::Dtype;
-constexpr Dtype dtype = Dtype::FULLQR_DTYPE;
-using T = std::conditional_t<dtype == Dtype::float32 || dtype == Dtype::complex64, float, double>;
-using S = std::conditional_t<dtype == Dtype::float32 || dtype == Dtype::float64, T, Complex<T>>;
 
 // Shares the batch among threads, each with a team of its own. A team takes `step` problems at
 // once.
 template <class Team, class... Arguments>
 void run_teams(const Call& call, Index step, int threads, Arguments... arguments) {
   const Index steps = (call.batch + step - 1) / step;
-  // Several chunks per thread, so that a thread that is held up does not hold up the call.
-  cpu::Queue queue(call.batch, step * max<Index>(steps / (8 * threads), 1));
+  // Several chunks per thread, so that a thread that is held up does not hold up the call. Fits
+  // take unequal times, and get more.
+  const Index chunks = is_fit(call) ? 32 : 8;
+  cpu::Queue queue(call.batch, step * max<Index>(steps / (chunks * threads), 1));
   cpu::on_threads(static_cast<int>(min<Index>(threads, steps)), [&] {
     Team team(queue, arguments...);
-    run_kernel(static_cast<Kernel>(call.kernel), team, call);
+    run_kernel(team, call);
   });
+}
+
+// With fewer problems than threads, the threads share each problem instead.
+template <class Team>
+void run_one_at_a_time(const Call& call, int threads) {
+  const bool share = call.batch < threads;
+  run_teams<Team>(call, 1, share ? 1 : threads, share ? threads : 1);
 }
 
 }  // namespace
 
-template <Dtype>
+template <Dtype which>
 void run(const Call& call, cpu::TeamKind kind, int threads) {
+  using T = std::conditional_t<which == Dtype::float32 || which == Dtype::complex64, float, double>;
+  using S = std::conditional_t<which == Dtype::float32 || which == Dtype::float64, T, Complex<T>>;
+  if (is_fit(call)) {
+    if constexpr (is_complex<S>) throw std::invalid_argument("the fitting kernels are real");
+    if constexpr (!is_complex<S>) return run_one_at_a_time<FitTeam<S>>(call, threads);
+  }
   if (kind == cpu::TeamKind::lanes) return run_teams<LaneTeam<S>>(call, width<S>, threads);
-  // With fewer matrices than threads, the threads share each matrix instead.
-  const bool share = call.batch < threads;
-  run_teams<ColumnTeam<S>>(call, 1, share ? 1 : threads, share ? threads : 1);
+  run_one_at_a_time<ColumnTeam<S>>(call, threads);
 }
 
-template void run<dtype>(const Call&, cpu::TeamKind, int);
+template void run<Dtype::FULLQR_DTYPE>(const Call&, cpu::TeamKind, int);
 
 }  // namespace fullqr::FULLQR_TARGET

@@ -8,6 +8,8 @@
 namespace fullqr::cuda {
 namespace {
 
+const Names kernel_names{FULLQR_KERNELS(FULLQR_NAME)};
+
 struct ForDtype {
   Plan (*plan)(const Call&, const Limits&);
   void (*enqueue)(const Launch&, const Limits&, void*);
@@ -22,7 +24,7 @@ Plan run(int kernel, Index batch, const std::vector<Index>& operands,
          const py::function& allocate) {
   // In the order of cpu::Dtype.
   const ForDtype& typed = for_dtypes<float32, float64, complex64, complex128>.at(dtype);
-  const Call call = make_call(kernel, batch, operands, options);
+  const Call call = make_call(kernel_names, kernel, batch, operands, options);
   const Limits limits = use_device(device);
   const Plan plan = typed.plan(call, limits);
   const auto scratch = plan.scratch_bytes ? allocate(plan.scratch_bytes).cast<std::uintptr_t>() : 0;

@@ -27,7 +27,7 @@ Index measure(const Call& call) {
     using Team<E, Group>::Team;
     static FULLQR_FN bool next() { return false; }
   } team(Group{}, Problems{}, nullptr, nullptr);
-  run_kernel(static_cast<Kernel>(call.kernel), team, call);
+  run_kernel(team, call);
   return team.elements_used();
 }
 

@@ -1,12 +1,12 @@
-// One trust-region iteration. torch_fullqr/_fit/advance.py is the same in torch, and gives the
-// reasons for its rules and constants.
+// One trust-region iteration. torch_fullqr/_fit/iteration/advance.py is the same in torch, and
+// gives the reasons for its rules and constants.
 #pragma once
 
 #include "fit/step.h"
 
 namespace fullqr::FULLQR_TARGET {
 
-// The values of FitStatus in torch_fullqr/_fit/status.py.
+// The values of FitStatus in torch_fullqr/_fit/iteration/status.py.
 enum class Status { running = -1, converged, max_iter, stalled, undetermined, bad_start };
 
 struct StoppingRule {

@@ -1,4 +1,4 @@
-// The built-in bases and their derivatives, as torch_fullqr/_fit/families.py defines them.
+// The built-in bases and their derivatives, as torch_fullqr/_fit/models/families.py defines them.
 #pragma once
 
 #include "fit/elementary.h"

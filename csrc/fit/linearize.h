@@ -1,5 +1,5 @@
 // Variable projection for one curve: the residual and its Jacobian, reduced to a triangle.
-// torch_fullqr/_fit/linearize.py is the same in torch, and derives the formulas.
+// torch_fullqr/_fit/linear/linearize.py is the same in torch, and derives the formulas.
 #pragma once
 
 #include "fit/team.h"
@@ -7,7 +7,7 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// In the order of JACOBIANS in torch_fullqr/_fit/options.py.
+// In the order of JACOBIANS in torch_fullqr/_fit/linear/linearize.py.
 enum class Jacobian { golub_pereyra, kaufman, householder };
 
 // What a column of D differentiates, and by what. Column n stands for the offset.

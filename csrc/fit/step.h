@@ -1,4 +1,4 @@
-// The linear subproblem of one iteration. torch_fullqr/_fit/step.py is the same in torch.
+// The linear subproblem of one iteration. torch_fullqr/_fit/iteration/step.py is the same in torch.
 #pragma once
 
 #include "fit/team.h"

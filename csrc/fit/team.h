@@ -12,17 +12,9 @@ class FitTeam : public ColumnTeam<T> {
  public:
   using ColumnTeam<T>::ColumnTeam;
 
-  Index problem() const { return this->problem_; }
-
-  // The current matrix of an operand, each of whose matrices serves `repeat` problems in turn.
-  View<T> view(const Operand& a, Index repeat = 1) const {
-    return this->input(a).in_place(problem() / repeat);
-  }
-
-  // The current matrix of an operand whose columns are contiguous.
-  Matrix<T> in_place(const Operand& a) const {
-    return {this->input(a).start(problem()), a.rows, a.cols, a.col_stride};
-  }
+  // The current matrix of an input, and of an output.
+  View<T> view(const Operand& a) const { return this->read(this->input(a)); }
+  Matrix<T> result(const Operand& a) const { return this->target(this->input(a)); }
 
   template <class E>
   Matrix<E> array(Index m, Index n = 1) {

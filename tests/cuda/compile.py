@@ -45,7 +45,8 @@ def compile_afresh(directory):
 
 def table(log):
     """A row for each kernel and group. Spills include those of the functions that it calls."""
-    kernels = re.findall(r"^ +X\((\w+)\)", (ROOT / "csrc" / "call.h").read_text(), re.MULTILINE)
+    shared = (ROOT / "csrc" / "call.h").read_text().split("#define FULLQR_FIT_KERNELS")[0]
+    kernels = re.findall(r"^ +X\((\w+)\)", shared, re.MULTILINE)
     rows = defaultdict(dict)
     for report in log.split("Compiling entry function")[1:]:
         header = re.match(r" 'void entry<(\d+), (.+?), (\w+)>.* for '(sm_\d+)'", report)

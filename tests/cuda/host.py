@@ -13,7 +13,9 @@ from unittest.mock import patch
 import pytest
 import torch
 
-from torch_fullqr._backends import cuda, cuda_check, select
+from torch_fullqr._backends import select
+from torch_fullqr._backends.cuda import check as cuda_check
+from torch_fullqr._backends.cuda import launch as cuda
 
 ROOT = Path(__file__).parents[2]
 BUILD = ROOT / "build" / "cuda"

@@ -5,9 +5,11 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 import torch_fullqr as fq
-from torch_fullqr._autograd.operator import OPERATORS
-from torch_fullqr._backends import cuda, rank, select
-from torch_fullqr._backends.cuda_samples import samples
+from torch_fullqr._algorithms import rank
+from torch_fullqr._autograd.registry import OPERATORS
+from torch_fullqr._backends import select
+from torch_fullqr._backends.cuda import launch as cuda
+from torch_fullqr._backends.cuda.samples import samples
 
 FUNCTIONS = {
     "full_qr": lambda A: fq.full_qr(A, positive=True),

@@ -6,9 +6,10 @@ from structured import deficient
 from support import assert_near, eps
 
 from tests.cuda.host import CRAMPED, DTYPES, host_as_gpu
-from torch_fullqr._backends import cuda, portable, signatures
-from torch_fullqr._backends.cuda_samples import mismatch, samples
-from torch_fullqr._tolerances import pivot_tolerance
+from torch_fullqr._backends import portable, signatures
+from torch_fullqr._backends.cuda import launch as cuda
+from torch_fullqr._backends.cuda.samples import mismatch, samples
+from torch_fullqr._base.tolerances import pivot_tolerance
 
 SHAPES = [(1, 1), (3, 3), (4, 1), (1, 4), (2, 5), (6, 6), (7, 7), (13, 5), (5, 13), (3, 70)]
 

@@ -7,7 +7,9 @@ import torch
 
 import torch_fullqr as fq
 from tests.cuda.host import MISSING, host_as_gpu
-from torch_fullqr._backends import cuda, cuda_check, select
+from torch_fullqr._backends import select
+from torch_fullqr._backends.cuda import check as cuda_check
+from torch_fullqr._backends.cuda import launch as cuda
 
 CPU = torch.device("cpu")
 

@@ -8,10 +8,9 @@ import torch_fullqr as fq
 from torch_fullqr import bases
 from torch_fullqr._backends.native import INSTRUCTION_SETS
 from torch_fullqr._backends.select import force
-from torch_fullqr._fit import kernels
-from torch_fullqr._fit.options import JACOBIANS
-from torch_fullqr._fit.projection import Projection
-from torch_fullqr._fit.system import System
+from torch_fullqr._fit.linear.linearize import JACOBIANS, linearize
+from torch_fullqr._fit.linear.projection import Projection
+from torch_fullqr._fit.linear.system import System
 
 # Parameter 0 acts on two columns, column 0 has two parameters, and column 3 is the offset.
 INCIDENCE = torch.tensor([[0, 0], [2, 0], [0, 1], [1, 2], [3, 1]])
@@ -41,7 +40,7 @@ def test_jacobians_are_the_derivatives_of_their_residuals(jacobian, either_path)
     steps = 1e-6 * torch.eye(3)
     columns = [(residual(h) - residual(-h)) / 2e-6 for h in steps] + [residual(torch.zeros(3))]
     expected = torch.stack(columns, 1)
-    L, c = kernels.linearize(system, torch.zeros(1, 3), jacobian)
+    L, c = linearize(system, torch.zeros(1, 3), jacobian)
     R = L[0, 0, :-1]
     close(R.T @ R, expected.T @ expected, atol=1e-8)
     close(R.tril(-1), torch.zeros(4, 4))
@@ -59,9 +58,9 @@ def test_compiled_linearization_matches_torch(m, jacobian, dtype, instruction_se
     weights[2, :, -1], system.Phi[2, :, -1], system.y[2, :, -1] = 0, torch.inf, torch.nan
     system = system._replace(weights=weights)
     with force(None, instruction_set):
-        L, c = kernels.linearize(system, alpha, jacobian)
+        L, c = linearize(system, alpha, jacobian)
     with force("portable"):
-        expected, expected_c = kernels.linearize(system, alpha, jacobian)
+        expected, expected_c = linearize(system, alpha, jacobian)
     R, S, tolerance = L[..., :-1, :], expected[..., :-1, :], 2000 * torch.finfo(dtype).eps
     close(R.mT @ R, S.mT @ S, tolerance, tolerance * m)
     if m > 2:  # with fewer points than columns, rounding decides which columns are used

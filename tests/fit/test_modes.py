@@ -7,7 +7,7 @@ from support import run_python
 from torch._subclasses import FakeTensorMode
 
 import torch_fullqr as fq
-from torch_fullqr._fit.builtin import expand
+from torch_fullqr._fit.models.builtin import expand
 
 BASIS = fq.bases.exponentials(constant=True)
 Y = 3 * torch.exp(-1.5 * X) + 0.5

@@ -8,7 +8,8 @@ from fit.problems import DECAYS, START, X, close, decays, noisy_decays, same_fit
 
 import torch_fullqr as fq
 from torch_fullqr import bases
-from torch_fullqr._fit import problem, solve
+from torch_fullqr._fit.iteration import solve
+from torch_fullqr._fit.problem import problem
 
 pytestmark = pytest.mark.usefixtures("either_path")
 either_basis = pytest.mark.parametrize(

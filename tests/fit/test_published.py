@@ -9,7 +9,7 @@ from fit.problems import close
 
 import torch_fullqr as fq
 from torch_fullqr import bases
-from torch_fullqr._fit.options import JACOBIANS
+from torch_fullqr._fit.linear.linearize import JACOBIANS
 
 
 def cubic_ratio(a, x):

@@ -6,7 +6,7 @@ import torch
 from fit.problems import DECAYS, START, X, close, decays, noisy_decays, same_fit
 
 import torch_fullqr as fq
-from torch_fullqr._fit.student import two_sided_quantile
+from torch_fullqr._fit.results.student import two_sided_quantile
 
 
 @pytest.mark.parametrize("level", [0.01, 0.68, 0.95, 0.9999])

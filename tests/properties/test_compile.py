@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fullqr as fq
-from torch_fullqr._autograd import operator
+from torch_fullqr._autograd import operator, registry
 from torch_fullqr._backends.select import force
 
 
@@ -119,7 +119,7 @@ def recorded(dtype):
 
 
 @each_dtype(DOUBLES)
-@pytest.mark.parametrize("name", operator.OPERATORS)
+@pytest.mark.parametrize("name", registry.OPERATORS)
 def test_opcheck(name, dtype, path):
     recorder = recorded(dtype)
     calls = [
@@ -130,7 +130,7 @@ def test_opcheck(name, dtype, path):
     checks = ["test_schema", "test_faketensor"]
     if path == "portable":
         checks += ["test_autograd_registration", "test_aot_dispatch_dynamic"]
-    constant = issubclass(operator.OPERATORS[name], operator.Constant)
+    constant = issubclass(registry.OPERATORS[name], operator.Constant)
     for function, arguments in calls[:3]:
         leaves = [
             a.detach().requires_grad_(not constant) if torch.is_tensor(a) else a for a in arguments

@@ -9,24 +9,19 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "torch_fullqr"
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"_arguments", "_tolerances", "_torch_private"},
-    {"_rules"},
-    {"_backends"},
-    {"_autograd", "_distributed"},
-    {"_factorizations", "_reflectors"},
-    {"_factored", "_tsqr", "_rows", "_least_squares", "_pivoted", "_generalized"},
-    {"_pair", "_constrained", "_conditioning"},
-    {"_orthogonal", "_varpro", "_fit"},
-    {"bases"},
-    {"__init__"},
+    *("_base", "_rules", "_backends", "_algorithms", "_autograd", "_factorizations", "_factors"),
+    *("_distributed", "_solvers", "_modules"),
+    *(f"_fit/{name}" for name in ("linear", "models", "problem", "iteration", "derivatives")),
+    *("_fit/results", "_fit", "bases", "_compatibility", "__init__"),
 ]
 
 
 def imports(path):
-    """The files of the package that this one imports, inside functions too."""
-    at_run_time = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", path.read_text())
-    for node in ast.walk(ast.parse(at_run_time)):
-        if isinstance(node, ast.ImportFrom) and node.level:
+    """The files of the package that this one imports, inside functions and for annotations too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
+            assert "torch_fullqr" not in ast.unparse(node), f"{path} must import relatively"
+        elif isinstance(node, ast.ImportFrom):
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
             for candidate in [base, *(base / alias.name for alias in node.names)]:
                 if candidate.with_suffix(".py").is_file():
@@ -34,18 +29,36 @@ def imports(path):
 
 
 def layer(path):
-    name = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-    (index,) = [i for i, names in enumerate(LAYERS) if name in names]
-    return index
+    name = path.relative_to(PACKAGE).with_suffix("").as_posix() + "/"
+    return next(i for i, folder in enumerate(LAYERS) if name.startswith(folder + "/"))
 
 
 def test_python_imports_go_down_and_have_no_cycle():
     graph = {path: set(imports(path)) for path in PACKAGE.rglob("*.py")}
     upward = [(path, used) for path in graph for used in graph[path] if layer(used) > layer(path)]
     assert not upward
-    # Operators load their entry for Dynamo late, to keep it out of the package's import.
-    graph[PACKAGE / "_autograd" / "operator.py"].remove(PACKAGE / "_autograd" / "dynamo.py")
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_manual_lists_the_layers():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    assert re.findall(r"(?m)^\| `([\w/]+?)(?:/|\.py)` \|", page) == LAYERS[-2::-1]
+
+
+def test_files_that_are_named_exist():
+    sources = [
+        path
+        for folder in ("torch_fullqr", "csrc", "tests", "docs", "benchmarks", "examples")
+        for path in (ROOT / folder).rglob("*.*")
+    ]
+    sources += ROOT.glob("*.*")
+    known = "".join(f"{path.as_posix()}\n" for path in sources)
+    for path in sources:
+        if path.suffix in (".py", ".h", ".cpp", ".cu", ".md", ".mk"):
+            for name in re.findall(
+                r"(?<![\w/{}])(?:\w+/)+\w+\.(?:py|h|cpp|cu|md)\b(?!>)", path.read_text()
+            ):
+                assert name.startswith(("c10/", "aten/", "torch/")) or f"/{name}\n" in known, path
 
 
 def test_the_shared_kernels_know_no_device():
@@ -60,4 +73,4 @@ def test_private_torch_calls_are_in_one_file():
         for path in PACKAGE.rglob("*.py")
         if re.search(r"torch\._C\b|\b_C\.", path.read_text())
     ]
-    assert users == ["_torch_private.py"]
+    assert users == ["torch_private.py"]

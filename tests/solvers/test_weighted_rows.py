@@ -6,7 +6,7 @@ import torch
 from support import DOUBLES, assert_near, each_dtype, randn
 
 import torch_fullqr as fq
-from torch_fullqr._backends import steps
+from torch_fullqr._algorithms import steps
 
 
 @pytest.fixture(params=["looking", "as on a GPU"])

@@ -6,16 +6,12 @@ This module imports `torch._dynamo`, which is slow. It loads only while Dynamo i
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from .._torch_private import is_plain
-from .operator import OPERATORS, Constant, Tensors
+from .registry import OPERATORS
 
 
 @torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
-def apply_in_graph(name: str, *arguments: Any) -> Tensors:
+def apply_in_graph(name: str, *arguments: Any) -> tuple[Tensor, ...]:
     """Apply the operator of this name."""
-    operator = OPERATORS[name]
-    # A graph enters a dual level without telling Python, so `route` could miss a tangent.
-    if is_plain(arguments) and not issubclass(operator, Constant):
-        return operator.apply(*arguments)
-    return operator.route(*arguments)
+    return OPERATORS[name].route_in_graph(*arguments)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, zeros_like
 
 from .._backends import signatures
+from .._base.tolerances import pivot_tolerance
+from .._base.torch_private import is_plain
 from .._rules import qr as rules
 from .._rules.weak_pivots import WeakPivots, find_weak_pivots
-from .._tolerances import pivot_tolerance
-from .._torch_private import is_plain
 from .fused import FusedPullback
 from .operator import Operator, Optionals, Tensors, or_zeros
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._torch_private import forward_mode_active, transform_active
+from .._base.torch_private import forward_mode_active, transform_active
 from .operator import Operator, Optionals, Tensors, or_zeros
 
 

@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from .. import _torch_private as private
 from .._backends import select
 from .._backends.signatures import Kernel
+from .._base import torch_private as private
+from .registry import OPERATORS
 
 Tensors = tuple[Tensor, ...]
 Optionals = Sequence[Tensor | None]
 
 _library = torch.library.Library("torch_fullqr", "DEF")
-OPERATORS: dict[str, type["Operator"]] = {}
 
 
 def _tracked(arguments: Sequence[object]) -> bool:
@@ -99,6 +99,11 @@ class Operator(torch.autograd.Function):
         if not private.is_plain(arguments):
             return cls._dispatch(arguments)
         return cls._direct_apply(*arguments) if _tracked(arguments) else cls.compute(arguments)
+
+    @classmethod
+    def route_in_graph(cls, *arguments: Any) -> Tensors:
+        """A graph enters a dual level without telling Python, so `route` could miss a tangent."""
+        return cls.apply(*arguments) if private.is_plain(arguments) else cls.route(*arguments)
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
@@ -179,6 +184,10 @@ class Constant(Operator):
     @classmethod
     def route(cls, *arguments: Any) -> Tensors:
         return super().route(*[a.detach() if isinstance(a, Tensor) else a for a in arguments])
+
+    @classmethod
+    def route_in_graph(cls, *arguments: Any) -> Tensors:
+        return cls.route(*arguments)
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:

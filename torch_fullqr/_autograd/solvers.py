@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._backends import rank, select, weighted_rows
+import torch
+from torch import Tensor
+
+from .._algorithms import rank, weighted_rows
+from .._backends import select
 from .._backends.signatures import QR, SOLVE, Kernel
+from .._base.tolerances import LIKE_SIZE
 from .._rules import least_squares as rules
-from .._tolerances import LIKE_SIZE
 from .operator import Constant, Operator, Optionals, Tensors
 from .products import matmul
 
@@ -91,3 +95,8 @@ class Solve(Operator):
     def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
         X, residual = saved[:2]
         return rules.solve_pushforward(cls.solver(saved), X, residual, tangents[0], tangents[4])
+
+
+def as_integers(column: Tensor) -> Tensor:
+    """Ranks or positions, which kernels hold as a column of the matrix's dtype."""
+    return column.real.squeeze(-1).to(torch.int64)

@@ -4,7 +4,8 @@ from typing import Any
 
 import torch
 
-from . import cuda_check, native, select
+from . import native, select
+from .cuda import check as cuda_check
 
 
 def backend_info() -> dict[str, Any]:

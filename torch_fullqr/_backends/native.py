@@ -83,6 +83,8 @@ def prepare(
 ) -> Run:
     """A function that runs the kernel on any arguments that are laid out as these."""
     call, first = Call(kernel, arguments), arguments[0]
+    if call.batch == 0:
+        return lambda arguments: call.tensors(arguments)[1]
     index = extension.kernels.index(kernel.name)
     where = (
         DTYPES.index(first.dtype),

@@ -11,8 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._torch_private import no_autocast
-from . import cuda, cuda_check, memory, native, portable
+from .._base.torch_private import is_plain, no_autocast
+from . import memory, native, portable
+from .cuda import check as cuda_check
+from .cuda import launch as cuda
 from .signatures import QR, QR_PULLBACK, Kernel
 
 _MOST_PLANS = 4096
@@ -65,6 +67,15 @@ def warn_without_extension() -> None:
     )
 
 
+def is_compiled(*tensors: Tensor | None) -> bool:
+    """Whether the CPU kernels can take these tensors."""
+    if forced.path in portable.PATHS or not is_plain(tensors):
+        return False
+    if native.extension is None:
+        warn_without_extension()
+    return native.extension is not None
+
+
 @dataclass(frozen=True)
 class Problem:
     """The size of a call."""
@@ -103,9 +114,10 @@ def _fits_a_block(matrix: Sequence[int], operands: Sequence[Sequence[int]]) -> b
     )
 
 
-def _threads(problem: Problem, available: int) -> int:
+def _threads(problem: Problem, passes: int, available: int) -> int:
     """Waking a thread costs about as much as moving 4,096 entries or 64,000 multiply-adds."""
-    return max(1, min(available, problem.batch * (problem.entries * 16 + problem.work) // 65536))
+    cost = problem.batch * passes * (problem.entries * 16 + problem.work)
+    return max(1, min(available, cost // 65536))
 
 
 def _in_torch(kernel: Kernel, path: str) -> native.Run:
@@ -135,6 +147,11 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
     if first.is_cpu:
         size = problem.batch * sum(m * n for m, n in shapes) * first.itemsize
         memory.check_fits(kernel.name, (*first.shape[:-2], *max(shapes, key=prod)), size)
+    vectors, threads = instruction_set(), _threads(problem, kernel.passes, threads)
+    path = vectors and (forced.path or _cpu_path(problem, native.INSTRUCTION_SETS[vectors]))
+    if kernel.only and vectors and path:
+        path = path if path in kernel.only else kernel.only[0]
+        return native.prepare(kernel, arguments, path, vectors, threads)
     # An absent operand is 0 x 0. Any other empty one leaves no work for a compiled kernel.
     if first.numel() == 0 or any((m == 0) != (n == 0) for m, n in inputs):
         return _in_torch(kernel, "portable")
@@ -146,12 +163,10 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
             return cuda_check.prepare(kernel, arguments, _in_torch(kernel, "portable"))
     if not first.is_cpu:
         return _in_torch(kernel, _torch_path(problem, first.device))
-    vectors = instruction_set()
-    if vectors is None:
+    if not (vectors and path):
         warn_without_extension()
         return _in_torch(kernel, _torch_path(problem, first.device))
-    path = forced.path or _cpu_path(problem, native.INSTRUCTION_SETS[vectors])
-    return native.prepare(kernel, arguments, path, vectors, _threads(problem, threads))
+    return native.prepare(kernel, arguments, path, vectors, threads)
 
 
 def run(kernel: Kernel, arguments: Sequence[Any]) -> tuple[Tensor, ...]:

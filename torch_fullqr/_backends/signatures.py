@@ -22,6 +22,10 @@ class Kernel:
     outputs: int
     shapes: Callable[..., Shapes]  # from the arguments, the last two sizes of each output
     row_major: bool = False  # autograd would copy a gradient that is not laid out as its leaf
+    # The only paths that have it, if not all. Callers then ask `select.is_compiled` first, and have
+    # another way otherwise.
+    only: tuple[str, ...] = ()
+    passes: int = 1  # over its operands, roughly
 
     def allocate(self, arguments: tuple[object, ...]) -> tuple[Tensor, ...]:
         """Uninitialized outputs."""
@@ -111,4 +115,40 @@ SOLVE = Kernel(
     "Tensor Q, Tensor T, Tensor Z, Tensor B, bool adjoint, float like_size",
     2,
     lambda Q, T, Z, B, *_: ((Z.shape[-2], B.shape[-1]), B.shape[-2:]),
+)
+
+# Curve fitting. csrc/fit/kernels.h describes the operands.
+LINEARIZE = Kernel(
+    "linearize",
+    "Tensor y, Tensor Phi, Tensor D, Tensor incidence, Tensor? weights, Tensor alpha, "
+    "int jacobian, float tolerance",
+    2,
+    lambda y, Phi, D, incidence, weights, alpha, *_: (
+        (alpha.shape[-2] + 2, alpha.shape[-2] + 1),
+        (Phi.shape[-1], 1),
+    ),
+    only=("columns",),
+)
+ADVANCE = Kernel(
+    "advance",
+    "Tensor trial_L, Tensor L, Tensor vectors, Tensor scalars, bool damped, float tolerance, "
+    "bool first, bool last",
+    3,
+    lambda _, L, vectors, *__: (L.shape[-2:], vectors.shape[-2:], (3, 1)),
+    only=("columns",),
+    passes=2,
+)
+MINIMIZE = Kernel(
+    "minimize",
+    "Tensor y, Tensor x, Tensor? weights, Tensor terms, Tensor incidence, Tensor vectors, int n, "
+    "int jacobian, float rank_tolerance, bool damped, float tolerance, int max_iterations",
+    4,
+    lambda y, x, weights, terms, incidence, vectors, n, *_: (
+        (vectors.shape[-2], 1),
+        (n, 1),
+        y.shape[-2:],
+        (2, 1),
+    ),
+    only=("columns",),
+    passes=6,
 )

@@ -2,22 +2,23 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec
 
 import torch
 
-from .._arguments import check_choice, check_flags
-from .._torch_private import faking, no_autocast
-from . import implicit
-from .automatic import Function
-from .inputs import read_problem
-from .options import Options, read_options
-from .problem import Problem
-from .result import FitResult, assemble
-from .solve import diagnose, solve
-from .status import FitStatus, explain, tally
-from .system import constants
+from .._base.arguments import check_choice, check_flags
+from .._base.torch_private import faking, no_autocast
+from .derivatives import implicit
+from .iteration.options import Options, read_options
+from .iteration.solve import diagnose, solve
+from .iteration.status import FitStatus, explain, tally
+from .linear.system import constants
+from .models.automatic import Function
+from .problem.inputs import read_problem
+from .problem.problem import Problem
+from .results.result import FitResult, assemble
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -112,12 +113,7 @@ def fit(
         return problem, read_options(jacobian, method, tol, max_iter, problem.start.dtype)
 
     with no_autocast():
-        if group is None:
-            problem, options = read()
-        else:
-            from .ranks import read_together
-
-            problem, options = read_together(read, y, group, split)
+        problem, options = read() if group is None else _read_together(read, y, group, split)
         with constants():
             solution = solve(problem, options, progress)
             failures = bool(solution.status.any())
@@ -128,6 +124,36 @@ def fit(
         if implicit.wanted(problem):
             solution = implicit.attach(problem, solution)
         return assemble(problem, solution)
+
+
+def _read_together(
+    read: Callable[[], tuple[Problem, Options]], y: object, group: Any, split: str
+) -> tuple[Problem, Options]:
+    """Read the arguments on every rank. If one rank's are wrong or at odds, all raise."""
+    from .._distributed.ranks import agree, checksum
+
+    def prepare() -> tuple[tuple[Problem, Options], int, str]:
+        problem, options = read()
+        model, (batch, shared, dtype) = problem.model, problem.layout
+        if split == "curves" and not shared:
+            raise ValueError(
+                'fit: split="curves" needs shared=True. Separate fits have nothing to exchange, so '
+                "fit each rank's curves without `group`."
+            )
+        data = f"{problem.y.shape[1]} curves" if split == "rows" else f"{model.points} points"
+        limits = checksum(problem.start, problem.lower, problem.upper, problem.nonnegative)
+        description = (
+            f"fits {batch} of {data} split by {split}, {model.n} real coefficients and "
+            f"{problem.start.shape[1]} parameters in {dtype}, "
+            f"{'a' if implicit.wanted(problem) else 'no'} gradient, {options}, and `alpha0`, "
+            f"`bounds`, `fixed` and `nonnegative` with checksum {limits}"
+        )
+        return (problem, options), model.m, description
+
+    (problem, options), ranks = agree("fit", group, y, prepare)
+    if split == "rows":
+        return replace(problem, split_rows=ranks), options
+    return replace(problem, split_curves=ranks), options
 
 
 def _report(counts: dict[FitStatus, int], start: torch.Tensor) -> None:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tolerances import error_growth
-from .._torch_private import is_free_to_read
+from .._base.tolerances import error_growth
+from .._base.torch_private import is_free_to_read
 from .norms import column_norms, magnitudes, squared_norms
 from .triangular import divide, front, top
 

@@ -1,0 +1,1 @@
+"""The CUDA kernels: their launch, and the self-check that comes before their first use."""

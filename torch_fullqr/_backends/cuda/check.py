@@ -1,0 +1,98 @@
+"""Keeps the CUDA kernels off a device until they have matched the portable path on it."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._base.torch_private import no_autocast
+from .. import native
+from ..signatures import Kernel
+from . import launch
+from .samples import mismatch, samples
+
+_SHAPES = ((3, 2), (33, 8))  # for a thread, and for a block of several warps
+_BATCH = 3
+
+
+@dataclass
+class Record:
+    """What is known of one device."""
+
+    passed: set[torch.dtype] = field(default_factory=set)
+    failure: str | None = None
+
+
+records: dict[torch.device, Record] = {}
+
+
+def _give_up(kernel: Kernel, first: Tensor, reason: str | RuntimeError) -> None:
+    """Stop using the kernels on the device of `first`, unless memory is all that was lacking."""
+    if isinstance(reason, torch.OutOfMemoryError):
+        raise reason
+    failure = f"`{kernel.name}` on {first.dtype} {tuple(first.shape)}: {reason}"
+    records[first.device].failure = failure
+    warnings.warn(
+        f"torch_fullqr's CUDA kernels failed on {first.device} ({failure}), so it runs there on "
+        "torch operations, which are slower. Please report this with backend_info().",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def _passes(device: torch.device, kernel: Kernel, arguments: Sequence[Any]) -> bool:
+    moved = [a.resolve_conj().to(device) if isinstance(a, Tensor) else a for a in arguments]
+    reason: str | RuntimeError | None
+    try:
+        reason = mismatch(kernel, arguments, launch.prepare(kernel, moved)(moved))
+    except RuntimeError as error:
+        reason = error
+    if reason is not None:
+        _give_up(kernel, moved[0], reason)
+    return reason is None
+
+
+def _trusted(device: torch.device, dtype: torch.dtype) -> bool:
+    record = records.setdefault(device, Record())
+    # The check waits for the device, which a capture forbids.
+    if dtype not in record.passed and record.failure is None and not launch.capturing(device):
+        with no_autocast():
+            problems = (sample for shape in _SHAPES for sample in samples(dtype, _BATCH, *shape))
+            if all(_passes(device, *sample) for sample in problems):
+                record.passed.add(dtype)
+    return dtype in record.passed and record.failure is None
+
+
+def prepare(kernel: Kernel, arguments: Sequence[Any], fallback: native.Run) -> native.Run:
+    """As `launch.prepare`, with `fallback` in the kernel's place while it is not trusted."""
+    enqueue, device, dtype = (
+        launch.prepare(kernel, arguments),
+        arguments[0].device,
+        arguments[0].dtype,
+    )
+
+    def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
+        if _trusted(device, dtype):
+            try:
+                return enqueue(arguments)
+            except RuntimeError as error:
+                _give_up(kernel, arguments[0], error)
+        return fallback(arguments)
+
+    return run
+
+
+def report() -> dict[str, Any]:
+    """The part of `backend_info` that is about CUDA."""
+    devices = {
+        str(device): {"passed": sorted(map(str, record.passed)), "failure": record.failure}
+        for device, record in records.items()
+    }
+    return {
+        "compiled": launch.extension is not None,
+        "load_error": launch.load_error,
+        "devices": devices,
+    }

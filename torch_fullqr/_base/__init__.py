@@ -1,0 +1,1 @@
+"""What every layer uses: argument checks, tolerances, and torch's private API."""

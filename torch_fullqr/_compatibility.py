@@ -1,0 +1,101 @@
+"""What pickles need of the package: the names that they hold, and 0.1's form of a `FitResult`.
+
+A pickle names a class or function by its module. Ours keep the module that they were released in,
+wherever their code is, so old and new pickles hold the same names. Never remove or change one.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+from ._factorizations import explicit, generalized, pivoted, reflectors
+from ._fit.iteration import status
+from ._fit.models import builtin
+from ._fit.models.model import Model
+from ._fit.problem.inputs import first
+from ._fit.problem.problem import Layout, Problem
+from ._fit.results import result
+from ._fit.results.uncertainty import Uncertainty, estimate
+from ._modules import orthogonal, varpro
+from ._solvers import conditioning, constrained, least_squares, null_space
+
+# The module in a pickle, the one that has the code, and the names.
+_MOVED = [
+    ("_factorizations", explicit, "qr full_qr lq rq ql QRResult LQResult RQResult QLResult"),
+    ("_generalized", generalized, "gqr grq pivoted_gqr GQRResult GRQResult PivotedGQRResult"),
+    ("_pivoted", pivoted, "pivoted_qr PivotedQRResult"),
+    ("_pivoted", null_space, "null_space"),
+    ("_reflectors", reflectors, "geqrf compact_wy householder_product ormqr apply_wy"),
+    ("_reflectors", reflectors, "GeqrfResult CompactWYResult"),
+    ("_least_squares", least_squares, "lstsq pinv project LstsqResult"),
+    ("_constrained", constrained, "lse lse_ex glm glm_ex"),
+    ("_constrained", constrained, "LSEResult LSEExResult GLMResult GLMExResult"),
+    ("_conditioning", conditioning, "lse_cond glm_cond ConditionResult"),
+    ("_orthogonal", orthogonal, "orthogonal Orthonormal"),
+    ("_varpro", varpro, "VarPro VarProResult _Shared"),
+    ("_fit.builtin", builtin, "Basis Part"),
+    ("_fit.status", status, "FitStatus"),
+    ("_fit.result", result, "FitResult"),
+]
+
+
+class _Attributes:
+    """Stands in for an internal object of 0.1, and only holds its attributes."""
+
+
+class _Fields(tuple[Any, ...]):
+    """Likewise for a named tuple."""
+
+    def __new__(cls, *fields: Any) -> "_Fields":
+        return super().__new__(cls, fields)
+
+
+# What 0.1 pickled inside a FitResult.
+_GONE: dict[str, dict[str, type]] = {
+    "_fit.automatic": {"Automatic": _Attributes},
+    "_fit.builtin": {"Expansion": _Attributes, "Term": _Fields},
+    "_fit.model": {"Model": _Attributes},
+    "_fit.problem": {"Problem": _Attributes, "Layout": _Fields},
+    "_fit.solve": {"Solution": _Fields},
+    "_fit.uncertainty": {"Uncertainty": _Fields},
+}
+
+
+def _estimate_0_1(old: Any, solution: _Fields) -> Uncertainty:
+    x = first(old.x.flatten(0, 1)) if old.model.per_curve_x else old.x
+    model = Model(
+        *(old.model.basis, old.model.offset, first(old.start), x),
+        *(old.model.per_curve_x, old.model.is_complex),
+    )
+    data = old.x, old.y, old.weights, old.omit_nan
+    limits = old.start, old.lower, old.upper, old.nonnegative
+    return estimate(Problem(model, *data, *limits, Layout(*old.layout)), *solution[:3])
+
+
+def _restore_0_1(self: result.FitResult, attributes: dict[str, Any]) -> None:
+    """Later releases pickle the `state_dict` instead, and so never come here."""
+    pending, estimated = attributes.pop("_pending"), attributes.pop("_estimated")
+    later: Callable[[], Uncertainty] | None = pending and partial(_estimate_0_1, *pending)
+    known = [Uncertainty(*fields) for fields in estimated]
+    vars(self).update(attributes, _estimate=later, _estimated=known)
+
+
+def _module(name: str) -> ModuleType:
+    """Importing the package comes first in an import of its modules, which then finds these."""
+    name = f"{__package__}.{name}"
+    return sys.modules.setdefault(name, ModuleType(name))
+
+
+def install() -> None:
+    """Make the stored names resolve."""
+    for stored, source, names in _MOVED:
+        module = _module(stored)
+        vars(module).setdefault("__file__", source.__file__)  # for `inspect.getsource`
+        for name in names.split():
+            value = vars(module)[name] = getattr(source, name)
+            value.__module__ = module.__name__
+    for stored, stand_ins in _GONE.items():
+        vars(_module(stored)).update(stand_ins)
+    result.FitResult.__setstate__ = _restore_0_1  # type: ignore[attr-defined]

@@ -1,0 +1,1 @@
+"""Problems whose rows are split over processes. Loaded only for `group=`."""

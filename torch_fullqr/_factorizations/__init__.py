@@ -1,0 +1,1 @@
+"""The public factorizations: validate, then call an operator."""

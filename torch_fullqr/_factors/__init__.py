@@ -1,0 +1,1 @@
+"""A matrix or a pair, factored once for any number of differentiable solves."""

@@ -1,0 +1,1 @@
+"""The trust-region iteration on the nonlinear parameters."""

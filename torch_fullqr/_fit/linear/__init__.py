@@ -1,0 +1,1 @@
+"""The linear problem of each curve at given parameters, and its projection."""

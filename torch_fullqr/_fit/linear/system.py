@@ -1,0 +1,84 @@
+"""The linear problem of each curve at given parameters."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._base.torch_private import no_autocast
+from ..._factorizations.explicit import qr
+from ..._rules.norms import column_norms
+from ..._rules.triangular import pad
+
+# About how many numbers are worked on at once: enough to amortize the milliseconds that
+# torch.func takes for a call, and few enough that the allocator reuses each temporary.
+PIECE_ENTRIES = 1 << 23
+
+
+class System(NamedTuple):
+    """`min |weights (y - Phi c)|` for B fits of s curves, with the derivatives of the model.
+
+    Column p of D is the derivative of column `incidence[p, 0]` of Phi by parameter
+    `incidence[p, 1]`, and all other derivatives are zero. Column n stands for the offset, whose
+    value has been subtracted from y.
+    """
+
+    Phi: Tensor  # (B, 1 or s, m, n)
+    D: Tensor  # (B, 1 or s, m, p)
+    incidence: Tensor  # (p, 2), on the CPU
+    y: Tensor  # (B, s, m)
+    weights: Tensor | None  # (B, s, m)
+
+    def weighted(self) -> "System":
+        """The same problem, with the weights multiplied in and a Phi and a D for each curve."""
+        Phi, D, y = (weigh(A, self.weights) for A in (self.Phi, self.D, self.y.unsqueeze(-1)))
+        size = (*y.shape[:-1], -1)
+        return System(Phi.expand(size), D.expand(size), self.incidence, y.squeeze(-1), None)
+
+    def residual(self, c: Tensor) -> Tensor:
+        """The weighted residual."""
+        model = (self.Phi * c.unsqueeze(-2)).sum(-1)
+        return weigh((self.y - model).unsqueeze(-1), self.weights).squeeze(-1)
+
+
+@contextmanager
+def constants() -> Iterator[None]:
+    """Computes without recording. Inference mode would also silence the model's derivatives."""
+    with torch.inference_mode(False), torch.no_grad(), no_autocast():
+        yield
+
+
+def weigh(A: Tensor, weights: Tensor | None) -> Tensor:
+    """The rows of A times their weights. A row without weight is zero, whatever it held."""
+    if weights is None:
+        return A
+    weights = weights.unsqueeze(-1)
+    return weights * torch.where(weights == 0, 0, A)
+
+
+def incidence_matrix(index: Tensor, size: int, like: Tensor) -> Tensor:
+    """Row p is 1 in column `index[p]`, if there is one. A product with it sums by index."""
+    return (index.unsqueeze(-1) == torch.arange(size, device=index.device)).to(like)
+
+
+def multipliers(c: Tensor, incidence: Tensor) -> Tensor:
+    """The coefficient that goes with each column of D. The offset's is 1."""
+    return torch.nn.functional.pad(c, (0, 1), value=1)[..., incidence[:, 0]]
+
+
+def model_jacobian(D: Tensor, incidence: Tensor, c: Tensor, k: int) -> Tensor:
+    """The derivative of `Phi c + offset` by alpha, with c held."""
+    return (D * multipliers(c, incidence).unsqueeze(-2)) @ incidence_matrix(incidence[:, 1], k, D)
+
+
+def triangle(A: Tensor) -> Tensor:
+    """A square upper triangular R with `R^T R = A^T A`."""
+    n = A.shape[-1]
+    return pad(qr(A, "r").R, n, n)
+
+
+def norm(A: Tensor, dim: int) -> Tensor:
+    """The norms along one axis, safe from overflow and underflow."""
+    return column_norms(A.movedim(dim, -1).unsqueeze(-1))[..., 0, 0]

@@ -1,0 +1,1 @@
+"""Bases and offsets, evaluated and differentiated for many curves at once."""

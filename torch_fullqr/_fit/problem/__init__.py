@@ -1,0 +1,1 @@
+"""The arguments of `fit`, validated and laid out."""

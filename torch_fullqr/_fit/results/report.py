@@ -1,0 +1,99 @@
+"""A fit in words and tables."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy
+import torch
+from torch import Tensor
+
+from ..iteration.status import FitStatus
+from ..models.builtin import Basis, parameter_names
+
+_QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
+
+
+class Printed(str):
+    """Text that has been printed, so that a prompt or a notebook does not show it again."""
+
+    def __repr__(self) -> str:
+        return ""
+
+
+def locate(caller: str, index: int | Sequence[int] | None, shape: Sequence[int]) -> int:
+    """The position of `index` in the flattened `shape`. None is the first."""
+    try:
+        places = numpy.arange(prod(shape)).reshape(shape)
+        return int(places.flat[0] if index is None else places[tuple(numpy.ravel(index))].item())
+    except (IndexError, ValueError):
+        raise ValueError(
+            f"{caller}: `index` must pick one entry of the shape {tuple(shape)}; got {index!r}."
+        ) from None
+
+
+def one_line(alpha: Tensor, rss: Tensor, status: Tensor) -> str:
+    """For `repr`."""
+    if status.ndim:
+        converged = int((status == FitStatus.CONVERGED).sum())
+        return f"FitResult({converged} of {status.numel()} fits converged)"
+    listed = ", ".join(f"{value:.6g}" for value in alpha.tolist())
+    return (
+        f"FitResult(alpha=[{listed}], rss={rss.item():.6g}, status={FitStatus(int(status)).name})"
+    )
+
+
+def outcome(status: float, steps: float, rss: float, dof: float) -> str:
+    """How one fit ended."""
+    code = FitStatus(int(status))
+    text = f"{code.name} after {steps} iterations. {code.message}\n"
+    return text + f"rss {rss:.8g} on {dof} degrees of freedom\n\n"
+
+
+def values(basis: object, alpha: Tensor, c: Tensor, alpha_errors: Tensor, c_errors: Tensor) -> str:
+    """One fit's alpha `(k,)` and coefficients `(s, n)`. Of many curves, their spread."""
+    names, coefficient_names = _names(basis, alpha, c)
+    header, rows = ("", "value", "std. error"), _errors(names, alpha, alpha_errors)
+    if len(c) == 1:
+        return _table(header, rows + _errors(coefficient_names, c[0], c_errors[0]))
+    curves = _table((f"{len(c)} curves", *_QUANTILES), _spread(coefficient_names, c))
+    return _table(header, rows) + "\n\n" + curves
+
+
+def spread(basis: object, alpha: Tensor, c: Tensor, rss: Tensor) -> str:
+    """The median and the middle 90% of alpha `(F, k)`, c `(F, s, n)` and rss `(F, 1)`."""
+    names, coefficient_names = _names(basis, alpha, c)
+    rows = _spread(names, alpha) + _spread(coefficient_names, c.flatten(0, 1))
+    return _table(("converged fits", *_QUANTILES), rows + _spread(["rss"], rss))
+
+
+def _names(basis: object, alpha: Tensor, c: Tensor) -> tuple[list[str], list[str]]:
+    k = alpha.shape[-1]
+    names = [f"alpha[{l}]" for l in range(k)]
+    if isinstance(basis, Basis):
+        names = [" ".join(p) for p in zip(names, parameter_names(basis, k), strict=True)]
+    return names, [f"coefficients[{j}]" for j in range(c.shape[-1])]
+
+
+def _errors(names: list[str], values: Tensor, errors: Tensor) -> list[Sequence[str]]:
+    entries = zip(names, values.tolist(), errors.tolist(), strict=True)
+    return [(name, f"{value:.8g}", f"{error:.3g}") for name, value, error in entries]
+
+
+def _spread(names: list[str], values: Tensor) -> list[Sequence[str]]:
+    if len(values) == 0:
+        return []
+    if values.is_complex():
+        names, values = [f"|{name}|" for name in names], values.abs()
+    array = values.to("cpu", torch.float64).numpy()
+    quantiles = numpy.quantile(array, list(_QUANTILES.values()), axis=0)
+    return [
+        (name, *(f"{q:.6g}" for q in row)) for name, row in zip(names, quantiles.T, strict=True)
+    ]
+
+
+def _table(header: Sequence[str], rows: list[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in (header, *rows)
+    )

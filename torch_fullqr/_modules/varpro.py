@@ -1,0 +1,187 @@
+"""A network whose linear last layer is solved for instead of trained."""
+
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._base.arguments import (
+    batch_shape,
+    cast,
+    check_nonnegative,
+    check_tensor,
+    contiguous_copy,
+    describe,
+    expand,
+    promote,
+    real_dtype,
+)
+from .._base.tolerances import LIKE_SIZE
+from .._base.torch_private import exporting, is_fake, transform_active
+from .._factors.factored import times
+from .._rules.norms import column_scales, magnitudes, squared_norms
+from .._rules.triangular import identity, pad, top
+from .._solvers.system import System, locate, shaped, system
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+
+
+class VarProResult(NamedTuple):
+    prediction: Tensor
+    coefficients: Tensor
+    loss: Tensor
+
+
+class _Shared:
+    """Holds a process group, which copies of a module share because it cannot be copied."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __deepcopy__(self, memo: object) -> "_Shared":
+        return self
+
+
+def _weighted(found: System, weights: Tensor | None) -> System:
+    if weights is None:
+        return found
+    check_tensor("VarPro", "weights", weights, 1)
+    if weights.is_complex() or weights.shape[-1] != found.A.shape[-2]:
+        raise ValueError(
+            "VarPro: `weights` must be real, with one for each sample along its last axis; got "
+            f"{weights.dtype} {describe(weights=weights, **{'basis(x)': found.A})}."
+        )
+    (A, w), _ = promote("VarPro", **{"basis(x)": found.A, "weights": weights.unsqueeze(-1)})
+    batch_shape("VarPro", **{"basis(x)": A, "y": found.B, "weights": w})
+    w = cast(w, found.A.dtype)
+    # A missing target may be NaN if its weight is zero.
+    B = torch.where((w == 0) & ~found.B.isfinite(), 0, found.B)
+    return System(found.A * w, B * w, found.vector, found.dtype)
+
+
+def _prediction(features: Tensor, X: Tensor, projection: Tensor, weights: Tensor | None) -> Tensor:
+    """`features @ X`, with the derivatives of the `projection` of the weighted targets.
+
+    Its own would have to cancel terms as large as 1 / pivot^2. They serve only for samples that
+    weigh too little to show in the projection.
+    """
+    if weights is None:
+        return times(features.detach(), X.detach()) + (projection - projection.detach())
+    w, product = cast(weights.unsqueeze(-1), X.dtype), times(features, X)
+    sizes = magnitudes(w.detach())
+    heavy = LIKE_SIZE * sizes > column_scales(sizes)
+    varying = torch.where(heavy, projection / torch.where(heavy, w, 1), product)
+    return product.detach() + (varying - varying.detach())
+
+
+class VarPro(nn.Module):
+    """`basis(x) @ coefficients`, with the coefficients eliminated by least squares.
+
+    The loss is then a function of the basis alone, and its gradient is exact (Golub and Pereyra
+    1973, 4.7). Features may be dependent; the coefficients then have the least norm.
+
+    Args:
+        basis: Maps x to features `(..., m, n)`, for m samples.
+        ridge: The weight of `sum(|coefficients|^2)` in the loss.
+        group: A process group over which the samples are split. Every rank then gets the
+            coefficients and the loss of all the data.
+
+    Attributes:
+        coefficients: Those of the last call in training mode. It is part of the `state_dict`.
+    """
+
+    coefficients: Tensor
+    _vector: Tensor
+
+    def __init__(
+        self, basis: nn.Module, *, ridge: float = 0.0, group: "ProcessGroup | None" = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(basis, nn.Module):
+            raise TypeError(f"VarPro: `basis` must be an nn.Module; got {type(basis).__name__}.")
+        self.basis = basis
+        self.ridge = check_nonnegative("VarPro", "ridge", ridge)
+        self._group = _Shared(group)
+        # Both get their shapes from the first call. `_vector` has an entry if y was a vector, so
+        # that `predict` can tell a batch of vectors from a matrix without reading any data.
+        self.register_buffer("coefficients", torch.empty(0))
+        self.register_buffer("_vector", torch.empty(0))
+
+    def forward(self, x: Any, y: Tensor, weights: Tensor | None = None) -> VarProResult:
+        """Fit the coefficients to these samples.
+
+        Args:
+            x: The input of `basis`.
+            y: Targets `(..., m)` or `(..., m, s)`, as the right-hand side of `lstsq`.
+            weights: `(..., m)`. They multiply the residuals, so they are 1 / sigma.
+
+        Returns:
+            The named tuple `(prediction, coefficients, loss)`, all differentiable. The loss is the
+            mean squared weighted residual plus the ridge term, averaged over any batch.
+        """
+        features = self.basis(x)
+
+        def validate() -> System:
+            return _weighted(system("VarPro", **{"basis(x)": features, "y": y}), weights)
+
+        (A, B, vector, dtype), rows = locate(
+            "VarPro", self._group.value, features, validate, self.ridge
+        )
+        (m, n), s = A.shape[-2:], B.shape[-1]
+        entries = max(sum(rows.counts) * s, 1)
+        if self.ridge:  # rows of their own, of which each rank has an equal share
+            damping = identity(A, n, n) * (self.ridge * entries / len(rows.counts)) ** 0.5
+            A, B = torch.cat([A, expand(damping, A.shape[:-2])], -2), pad(B, m + n, s)
+        X, residual = rows.factored(A, None, n if self.ridge else 0).solve(B)
+        loss = rows.total(squared_norms(residual).sum(-1).mean()) / entries
+        prediction = _prediction(cast(features, X.dtype), X, top(B - residual, m), weights)
+        prediction, coefficients = (shaped(M, vector, dtype).contiguous() for M in (prediction, X))
+        if self.training:
+            self._store(coefficients, vector)
+        return VarProResult(prediction, coefficients, cast(loss, real_dtype(dtype)))
+
+    def _store(self, coefficients: Tensor, vector: bool) -> None:
+        # A tensor must not outlive its torch.func transform, nor an exported buffer change shape.
+        if transform_active() or exporting():
+            return
+        compiled = torch.compiler.is_dynamo_compiling()
+        if not compiled and is_fake(coefficients) and not is_fake(self.coefficients):
+            return
+        # Outside inference mode, nothing could write to buffers that were made in it.
+        with nullcontext() if compiled else torch.inference_mode(False):
+            self.coefficients = contiguous_copy(coefficients)
+            self._vector = torch.ones(int(vector), device=coefficients.device)
+
+    def predict(self, x: Any) -> Tensor:
+        """`basis(x) @ coefficients`, with the coefficients of the last call in training mode."""
+        if self.coefficients.ndim == 1 and not self._vector.numel():
+            raise RuntimeError(
+                "VarPro.predict: there are no coefficients yet. Call model(x, y) in training "
+                "mode, or load a state_dict."
+            )
+        vector = bool(self._vector.numel())
+        X = self.coefficients.clone()  # autograd cannot save a tensor made in inference mode
+        X = X.unsqueeze(-1) if vector else X
+        named = {"basis(x)": self.basis(x), "coefficients": X}
+        (A, X), dtype = promote("VarPro.predict", **named)
+        if A.shape[-1] != X.shape[-2]:
+            raise ValueError(
+                "VarPro.predict: there must be a feature for each coefficient; "
+                f"got {describe(**named)}."
+            )
+        batch_shape("VarPro.predict", **named)
+        return shaped(times(A, X), vector, dtype).contiguous()
+
+    def extra_repr(self) -> str:
+        return f"ridge={self.ridge}"
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any
+    ) -> None:
+        """The stored buffers bring their own shapes and dtypes."""
+        for name in ("coefficients", "_vector"):
+            if isinstance(stored := state_dict.get(prefix + name), Tensor):
+                setattr(self, name, getattr(self, name).new_empty(stored.shape, dtype=stored.dtype))
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)

@@ -1,0 +1,1 @@
+"""The public solvers: validate, then combine solves with a factored matrix."""
