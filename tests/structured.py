@@ -68,6 +68,11 @@ DESIGNS = {
     "balanced dummies": lambda n, dtype: pad(
         one_hot(torch.arange(10 * n) % n).to(dtype), (1, 0), value=1
     ),
+    "constant": lambda n, dtype: torch.full((3 * n // 2, n), 0.1, dtype=dtype),
+    "groups": lambda n, dtype: randn(4, n, dtype=dtype)[torch.arange(1000) // 250],
+    "alternating": lambda n, dtype: (
+        torch.linspace(1, 2, n, dtype=dtype) * (-1) ** torch.arange(300)[:, None]
+    ),
     "complete graph": lambda n, dtype: _laplacian(torch.ones(n, n, dtype=dtype)),
     "graph": _graph,
     "centred rows": lambda n, dtype: _centred(3 * n, n, dtype, 1),

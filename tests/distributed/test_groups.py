@@ -82,6 +82,11 @@ def check_hard_problems(group):
                 assert_near(X, expected, 1e-10)
 
 
+def check_repeated_rows(group):
+    A = DESIGNS["groups"](60, torch.float64).tensor_split(group.size())[group.rank()]
+    assert fq.lstsq(A, A[:, 0], group=group).rank == 4
+
+
 def check_forward_mode(group):
     A, b, dA, db = randn(20, 4), randn(20), randn(20, 4), randn(20)
     rows = own_rows(SHARDS[group.size()][1], group)
@@ -154,6 +159,7 @@ def check_traffic(group):
 
 def all_checks(group):
     check_hard_problems(group)
+    check_repeated_rows(group)
     for check in (check_solvers, check_forward_mode, check_data_parallel, check_disagreement):
         check(group)
     if sys.platform == "linux":

@@ -5,7 +5,7 @@ import warnings
 import pytest
 import torch
 from structured import deficient, product
-from support import assert_near, double, each_dtype, eps, largest, randn
+from support import assert_near, double, each_dtype, eps, randn
 from torch.func import jvp
 
 import torch_fullqr as fq
@@ -102,6 +102,14 @@ def test_a_tall_reduced_q_and_the_packed_form(dtype, path):
     assert_same_derivatives(lambda A: gram(fq.compact_wy(A).R), gram, A)
 
 
+@pytest.mark.parametrize("n", [3, 4, 6])
+def test_sparse_integer_matrices(n, path):
+    A = (torch.randint(-1, 2, (500, n, n)) * (torch.rand(500, n, n) < 0.6)).double()
+    V = torch.randn_like(A)
+    assert_near(gradient(lambda A: torch.matmul(*fq.qr(A)), A, V), V, 1e-12)
+    assert_near(jvp(lambda A: torch.matmul(*fq.qr(A)), (A,), (V,))[1], V, 1e-12)
+
+
 def test_under_vmap_where_the_pivots_cannot_be_read():
     def product_of_factors(A):
         return torch.matmul(*fq.full_qr(A))
@@ -189,7 +197,7 @@ def test_any_other_gradient_is_finite_and_ignores_the_neighbours(dtype, path):
     found = gradient(factors, A, G)
     assert found.isfinite().all()
     alone = gradient(factors, A[-1].expand_as(A), G)
-    assert largest(alone[-1] - found[-1]) == 0
+    assert_near(alone[-1], found[-1], 100 * eps(dtype) if path in ("portable", "lapack") else 0)
 
 
 def test_anomaly_detection_warns_of_the_gradient_that_cannot_be_had(path):

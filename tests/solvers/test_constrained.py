@@ -1,6 +1,7 @@
 import pytest
 import scipy.linalg
 import torch
+from structured import margins
 from support import (
     DOUBLES,
     assert_near,
@@ -77,6 +78,19 @@ def test_lse_says_which_condition_failed(how):
         wrap(fq.lse)(*[X[:2] for X in inputs])
     with pytest.raises(LinAlgError, match="not unique"):
         wrap(fq.lse)(*[X[[0, 2]] for X in inputs])
+
+
+@pytest.mark.parametrize("dtype, large", [(torch.float32, 1e4), (torch.float64, 1.7e12)])
+def test_a_large_equation_does_not_hide_a_contradiction_of_others(dtype, large):
+    I = torch.eye(2, dtype=dtype)
+    B, d = I[[0, 1, 1]].expand(2, 3, 2), torch.tensor([[large, 1, 1], [large, 1, 1.5]], dtype=dtype)
+    assert fq.lse_ex(I, 0 * I[0], B, d).info.tolist() == [0, 1]
+    assert fq.glm_ex(B, 0 * B, d).info.tolist() == [0, 1]
+
+
+def test_consistent_equations_of_very_different_sizes():
+    B, x = margins(6, torch.float32), torch.randn(200, 36) * 10 ** (6 * torch.rand(200, 36))
+    assert not fq.lse_ex(torch.eye(36), torch.zeros(36), B.expand(200, -1, -1), x @ B.T).info.any()
 
 
 def test_wrong_sizes():

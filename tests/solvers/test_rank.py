@@ -54,7 +54,13 @@ def test_constant_columns_of_many_rows(dtype, path):
     x, _, rank = fq.lstsq(A, A.sum(1))
     assert rank == fq.pivoted_qr(A, "r").rank == 1
     # Lanes serve small matrices only, and add the terms of a product in sequence.
-    assert_near(x, [0.16, 1.12], (len(A) if path == "lanes" else 1000) * eps(dtype))
+    assert_near(100 * x, [16, 112], (len(A) if path == "lanes" else 1000) * eps(dtype))
+
+
+@each_dtype(REALS)
+def test_repeated_rows_in_a_blocked_factorization(dtype, path):
+    for name in ("constant", "groups", "alternating"):
+        assert_rank_is_found(DESIGNS[name](100, dtype))
 
 
 def test_the_inverse_of_a_laplacian(path):
@@ -121,6 +127,23 @@ def test_varpro_beside_a_small_feature(centres, far, weighted):
         for value in (loss, ((prediction - y) * w).square().mean())
     )
     assert_near(by_prediction, by_loss, 1e-4)
+
+
+@pytest.mark.parametrize("weights", [None, torch.ones(50)], ids=["plain", "weighted"])
+def test_varpro_with_small_features_only(weights):
+    x, models = torch.linspace(0, 1, 50), [fq.VarPro(Bumps([2.1, 2.2])) for _ in range(2)]
+    models[0](x, torch.sin(6 * x), weights).prediction.sum().backward()
+    models[1].double()(x.double(), torch.sin(6 * x).double()).prediction.sum().backward()
+    assert_near(*[model.basis.centres.grad for model in models], 1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-40])
+def test_lse_with_a_small_column(scale):
+    A = (torch.randn(20, 3) * torch.tensor([1, 1, scale])).requires_grad_()
+    b, B, d = 100 * torch.randn(20), torch.tensor([[1.0, 1, 0]]), torch.ones(1)
+    x, _, info = fq.lse_ex(A, b, B, d)
+    assert info == 2 and torch.autograd.grad(x.sum(), A)[0].isfinite().all()
+    assert_near(x[:2], fq.lse(A[:, :2], b, B[:, :2], d).solution, 1e-5)
 
 
 @pytest.mark.parametrize("features", ["radial", "dying"])

@@ -66,6 +66,13 @@ def test_deficient(route):
         assert_near(x, constrained(A, b, heavy)[[0, 1, 2, 3, 3]] * halves, 1e-12)
 
 
+def test_repeated_heavy_rows(route, path):
+    for A, b, heavy in problems(30, 5, torch.float64):
+        rows = [*range(30), heavy[0]]
+        A_w, b_w = weighted(A, b, heavy, 1e9)
+        assert_near(fq.lstsq(A_w[rows], b_w[rows]).solution, constrained(A, b, heavy), 1e-11)
+
+
 def test_weights_beyond_the_precision_need_rtol_0():
     for A, b, heavy in problems(50, 4, torch.float32):
         x, _, rank = fq.lstsq(*weighted(A, b, heavy), rtol=0)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._backends import select
 from .._backends.signatures import SOLVE, Shapes
-from .._base.tolerances import LIKE_SIZE, rank_tolerance, underflow_tolerance
+from .._base.tolerances import BLOCKED_ERROR, LIKE_SIZE, rank_tolerance, underflow_tolerance
 from .._rules.norms import column_norms, over
 from .._rules.triangular import divide, identity, restore_rows, take_columns
 from . import steps
@@ -46,6 +46,10 @@ class _Rule(NamedTuple):
         """Only equilibrated pivoting makes the default rank independent of the scales."""
         found = steps.pivots(A, equilibrate and self.rtol is None, self.noise, self.rtol)
         return found._replace(rank=self.capped(found.rank))
+
+    def after_blocked_qr(self) -> "_Rule":
+        """For an R. A rank that it finds lower than this rule does must be decided on A itself."""
+        return self._replace(noise=BLOCKED_ERROR * self.noise)
 
     def capped(self, rank: Tensor) -> Tensor:
         return rank if self.most is None else rank.real.minimum(self.most.real).to(rank.dtype)
@@ -84,13 +88,25 @@ def order_columns(A: Tensor, rtol: float | None) -> tuple[Tensor, Tensor]:
     """The Businger-Golub order of the columns, with dependent ones last, and the rank."""
     m, n = A.shape[-2:]
     rule = _Rule(rank_tolerance(A.dtype, max(m, n)), rtol)
-    triangular = m >= n and max(m - n, n) >= _CERTIFY_FROM
-    if triangular:
-        A = steps.qr_for_rank(A, "r")[1]  # has the same pivots
-    order, rank, _ = rule.pivots(A, equilibrate=False)
-    if rtol is None:
-        rank = _triangle_rank(A, rule)[0] if triangular else rule.pivots(A).rank
-    return order.unsqueeze(-1).to(A.dtype), rank
+
+    def directly() -> tuple[Tensor, Tensor]:
+        order, rank, _ = rule.pivots(A, equilibrate=False)
+        return order.unsqueeze(-1).to(A.dtype), rule.pivots(A).rank if rtol is None else rank
+
+    if m < n or max(m - n, n) < _CERTIFY_FROM:
+        return directly()
+    R = steps.qr_for_rank(A, "r")[1]  # has the same pivots
+    order, rank, _ = rule.pivots(R, equilibrate=False)
+    order = order.unsqueeze(-1).to(A.dtype)
+    if rtol is not None:
+        return order, rank
+    if not steps.may_look(A):
+        return order, rule.pivots(R).rank
+    doubtful = _triangle_rank(R, rule.after_blocked_qr())[0] != rank
+    if not doubtful.any():
+        return order, rank
+    other_order, other_rank = directly()
+    return other_order.where(doubtful, order), other_rank.where(doubtful, rank)
 
 
 def _merge(use: Tensor, these: Decomposition, others: Decomposition) -> Decomposition:
@@ -137,7 +153,7 @@ def _truncated(
 
 
 def _pivoted(A: Tensor, rule: _Rule) -> tuple[Decomposition, Tensor]:
-    """The decomposition of a square or wide matrix of any rank, and the spread of its pivots."""
+    """The decomposition of a matrix of any rank, and the spread of its pivots."""
     # Under an imposed rank some columns may be pure noise, which equilibration would magnify.
     order, rank, spread = rule.pivots(A, equilibrate=rule.most is None)
     return _truncated(*steps.qr(take_columns(A, order)), order, rank, rule.noise, False), spread
@@ -146,12 +162,19 @@ def _pivoted(A: Tensor, rule: _Rule) -> tuple[Decomposition, Tensor]:
 def _tall(A: Tensor, rule: _Rule) -> tuple[Decomposition, Tensor]:
     n = A.shape[-1]
     Q, R = steps.qr_for_rank(A)
-    I, (rank, spread) = identity(A, n, n).mT.expand(R.shape), _triangle_rank(R, rule)
+    I, (rank, spread) = (
+        identity(A, n, n).mT.expand(R.shape),
+        _triangle_rank(R, rule.after_blocked_qr()),
+    )
     full = rank.real == n
     if full.all():
         return _all_columns(Q, R, I, rank), spread
     inner = _merge(full, _all_columns(I, R, I, rank), _pivoted(R, rule)[0])
-    return inner._replace(Q=steps.matmul(Q, inner.Q)), spread
+    found, doubtful = inner._replace(Q=steps.matmul(Q, inner.Q)), inner.rank != rank
+    if not doubtful.any():
+        return found, spread
+    direct, direct_spread = _pivoted(A, rule)
+    return _merge(doubtful, direct, found), direct_spread.where(doubtful, spread)
 
 
 def _wide(A: Tensor, rule: _Rule) -> tuple[Decomposition, Tensor]:
@@ -165,7 +188,7 @@ def _wide(A: Tensor, rule: _Rule) -> tuple[Decomposition, Tensor]:
     # A pivot is at least the least singular value over sqrt(n). Light columns need pivoting if they
     # hold a direction that the others lack.
     alike = (LIKE_SIZE * bound > 1) | (LIKE_SIZE * norms.amin(-1, keepdim=True) > largest)
-    full = rule.certain(bound, largest, n**0.5) & alike
+    full = rule.after_blocked_qr().certain(bound, largest, n**0.5) & alike
     Q, rank = identity(A, m, m).flip(-1).expand(U.shape), A.new_full(full.shape, m)
     direct = _all_columns(Q, U.mH.flip(-2, -1), restore_rows(Z, order).flip(-1), rank)
     if full.all():

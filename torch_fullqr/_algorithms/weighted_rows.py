@@ -1,6 +1,6 @@
 """QR that keeps each row's own accuracy when some rows are far heavier than others.
 
-That takes the heaviest rows in the pivot positions, and column pivoting (Cox and Higham 1998).
+That takes row and column pivoting (Cox and Higham 1998).
 """
 
 import torch
@@ -8,8 +8,11 @@ from torch import Tensor
 
 from .._base.tolerances import LIKE_SIZE
 from .._rules.norms import magnitudes, squared_norms
-from .._rules.triangular import restore_rows, take_columns
+from .._rules.triangular import take_rows
 from . import steps
+
+# Pivot rows are sought among this many more of the heaviest than are needed.
+_CANDIDATES = 1024
 
 
 def _row_sizes(A: Tensor) -> Tensor:
@@ -17,7 +20,7 @@ def _row_sizes(A: Tensor) -> Tensor:
     return steps.matmul(sizes, sizes.new_full((), 1 / A.shape[-1]).expand(A.mT[..., :1].shape))
 
 
-def light_rows_matter(A: Tensor, Q: Tensor, lost: Tensor | int = 0) -> Tensor:
+def light_rows_matter(A: Tensor, Q: Tensor, lost: Tensor | int) -> Tensor:
     """Whether light rows hold some direction of the range Q, of which `lost` more may be missing.
 
     Otherwise the errors that they get from the heavy rows are no worse than those rows' own.
@@ -36,11 +39,16 @@ def light_rows_matter(A: Tensor, Q: Tensor, lost: Tensor | int = 0) -> Tensor:
 
 
 class HeavyFirst:
-    """`matrix` has A's heaviest rows in order, then A with zeros in their place if it is tall."""
+    """`matrix` has A's pivot rows in order, then A with zeros in their place if it is tall.
+
+    Sorting alone would leave a repeated heavy row in a pivot position, to be mixed into light ones.
+    """
 
     def __init__(self, A: Tensor) -> None:
         m, n = A.shape[-2:]
-        self._rows, self._tall = _row_sizes(A).topk(min(m, n), -2).indices, m > n
+        heaviest = _row_sizes(A).topk(min(m, n + _CANDIDATES), -2).indices.squeeze(-1)
+        chosen = steps.largest_pivots_first(take_rows(A, heaviest).mT)[..., :n]
+        self._rows, self._tall = heaviest.gather(-1, chosen).unsqueeze(-1), m > n
         rows = self._rows.expand(*A.shape[:-2], -1, n)
         self.matrix = A.gather(-2, rows)
         if self._tall:
@@ -56,18 +64,3 @@ class HeavyFirst:
         k = self._rows.shape[-2]
         rest = Q[..., k:, :] if self._tall else Q
         return rest.scatter(-2, self._rows.expand(*Q.shape[:-2], k, k), Q[..., :k, :])
-
-
-def compress(A: Tensor) -> tuple[Tensor, Tensor]:
-    """`A = Q S`, with `min(m, n)` orthonormal columns in Q. S need not be triangular."""
-    Q, R = steps.qr_for_rank(A)
-    if A.numel() == 0:
-        return Q, R
-    weighted = light_rows_matter(A, Q) if steps.may_look(A) else None
-    if weighted is not None and not weighted.any():
-        return Q, R
-    heavy = HeavyFirst(A)
-    order = steps.largest_pivots_first(heavy.for_pivoting())
-    stable, S = steps.qr(take_columns(heavy.matrix, order))
-    stable, S = heavy.restore(stable), restore_rows(S.mT, order).mT
-    return (stable, S) if weighted is None else (stable.where(weighted, Q), S.where(weighted, R))

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithms import rank, weighted_rows
+from .._algorithms import rank
 from .._backends import select
-from .._backends.signatures import QR, SOLVE, Kernel
+from .._backends.signatures import SOLVE, Kernel
 from .._base.tolerances import LIKE_SIZE
 from .._rules import least_squares as rules
 from .operator import Constant, Operator, Optionals, Tensors
@@ -43,13 +43,6 @@ class Truncate(Constant):
     evaluate = staticmethod(rank.decompose)
 
 
-class Compress(Constant):
-    """`A -> Q, S`: the rows of A in as few as it has columns."""
-
-    kernel = Kernel("compress", "Tensor A", 2, lambda A: QR.shapes(A, "reduced")[:2])
-    evaluate = staticmethod(weighted_rows.compress)
-
-
 class Solve(Operator):
     """`A, Q, T, Z, B, adjoint -> A^+ B, B - A A^+ B`, where A is `Q T Z^H` or `Q T^H Z^H`.
 
@@ -80,6 +73,7 @@ class Solve(Operator):
             lambda B: cls.call(A, Q, T, Z, B, adjoint),
             lambda C: cls.call(A.mH, Z, T, Q, C, not adjoint),
             matmul,
+            rules.least_pivot(T),
         )
 
     @classmethod

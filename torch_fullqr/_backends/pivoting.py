@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._base.tolerances import lost_below
 from .._rules.norms import column_norms, over, poison, squared_norms
 from .householder import eliminate
 
@@ -16,11 +17,10 @@ def pivots(
     order, rank = positions.clone(), A.real.new_zeros((*batch, 1, 1))
     if m == 0 or n == 0:
         return order.mT.to(A.dtype), rank.to(A.dtype), torch.ones_like(rank, dtype=A.dtype)
-    block, limits = A - poison(A), torch.finfo(A.dtype)
+    block = A - poison(A)
     original = column_norms(block)
     least = largest = original.amax(-1, keepdim=True)
-    lost = (limits.eps * largest).clamp(max=underflow)
-    floor = torch.maximum(matrix_tolerance * largest, lost).clamp(min=limits.tiny)
+    floor = torch.maximum(matrix_tolerance * largest, lost_below(largest, underflow))
     # How the chosen columns combine to the part of each other one that they span, at unit lengths.
     C, dead = block[..., :0, :], torch.zeros_like(positions, dtype=torch.bool)
     for j in range(min(m, n)):

@@ -1,10 +1,14 @@
 """Default tolerances."""
 
 import torch
+from torch import Tensor
 
 # Rows, or pivots, that differ by more than this factor are not of like size. Plain Householder QR
 # can lose that factor in accuracy on the small ones.
 LIKE_SIZE = 256
+# On repeated rows the rounding errors of a blocked QR all have one sign, and can exceed the rank
+# tolerance, though not by this factor.
+BLOCKED_ERROR = 16
 
 
 def pivot_tolerance(dtype: torch.dtype) -> float:
@@ -29,6 +33,12 @@ def rank_tolerance(dtype: torch.dtype, size: int) -> float:
 def underflow_tolerance(dtype: torch.dtype) -> float:
     """The least pivot at which a solution's derivative, about `1 / pivot^2`, stays in range."""
     return 16 * torch.finfo(dtype).tiny ** 0.5
+
+
+def lost_below(largest: Tensor, underflow: float) -> Tensor:
+    """The size at which a column is too small to use, beside the `largest` of its matrix."""
+    limits = torch.finfo(largest.dtype)
+    return (limits.eps * largest).clamp(limits.tiny, max(underflow, limits.tiny))
 
 
 def consistency_tolerance(dtype: torch.dtype) -> float:

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .._autograd.operator import Optionals, Tensors, or_zeros
 from .._autograd.products import matmul
-from .._autograd.solvers import Compress, Solve, Truncate
+from .._autograd.solvers import Decompose, Solve, Truncate
 from .._factors.factored import Factored, after_truncation
-from .._rules.least_squares import Solver
+from .._rules.least_squares import Solver, least_pivot
 from .._rules.triangular import identity, pad
 from .collectives import from_first, gather, total
 
@@ -45,6 +45,7 @@ class _SplitSolve(Solve):
             lambda B: cls.call(A, Q, T, Z, B, adjoint, group),
             lambda C: cls.call(A.mH, Z, T, Q, C, not adjoint, group),
             matmul,
+            least_pivot(T),
             column_share=lambda X: X if adjoint else X / group.size(),
             row_share=lambda X: X / group.size() if adjoint else X,
         )
@@ -68,7 +69,9 @@ class _SplitFactored(Factored):
 def split_factored(A: Tensor, rtol: float | None, group: Any, rows: list[int]) -> Factored:
     """Factor the matrix of which each rank has `rows[rank]` rows, and this one has A."""
     n = A.shape[-1]
-    local, R = Compress.call(A)
+    # A plain QR could lose light rows, and leave more noise on repeated ones than the rank allows.
+    local, T, Z, _ = Decompose.call(A, None, None if rtol is None else 0.0, 0)
+    R = matmul(T, Z.mH)
     heights = [min(count, n) for count in rows]
     triangles = zip(gather(pad(R, n, n), group), heights, strict=True)
     stacked = torch.cat([triangle[..., :height, :] for triangle, height in triangles], -2)

@@ -17,9 +17,19 @@ class Solver(NamedTuple):
     solve: Callable[[Tensor], tuple[Tensor, ...]]  # B -> A^+ B, (I - A A^+) B
     solve_adjoint: Callable[[Tensor], tuple[Tensor, ...]]  # C -> A^+H C, (I - A^+ A) C
     matmul: Callable[[Tensor, Tensor], Tensor]
+    # About the least singular value. `A^+H X` has its square as a divisor, and could overflow where
+    # it is to be multiplied by zero.
+    unit: Tensor
     # Across processes one side's inputs are summed, so an output fed back in is first divided.
     column_share: Callable[[Tensor], Tensor] = lambda X: X
     row_share: Callable[[Tensor], Tensor] = lambda X: X
+
+
+def least_pivot(T: Tensor) -> Tensor:
+    """Of a constant triangular factor, as a 1 x 1 matrix."""
+    if T.shape[-1] == 0:
+        return T.real.new_ones(())
+    return T.diagonal(dim1=-2, dim2=-1).abs().amin(-1)[..., None, None]
 
 
 def solve_pushforward(
@@ -30,11 +40,11 @@ def solve_pushforward(
         assert dB is not None
         return solver.solve(dB)
     W, _ = solver.solve_adjoint(solver.matmul(dA.mH, residual))
-    V, _ = solver.solve_adjoint(solver.column_share(X))
+    V, _ = solver.solve_adjoint(solver.column_share(X) * solver.unit)
     _, in_null_space = solver.solve_adjoint(solver.matmul(dA.mH, V))
     E = solver.row_share(W) - solver.matmul(dA, X)
     dX, outside = solver.solve(E if dB is None else E + dB)
-    return dX + in_null_space, outside - W
+    return dX + in_null_space / solver.unit, outside - W
 
 
 def solve_pullback(
@@ -59,8 +69,8 @@ def solve_pullback(
         F, outside = solver.solve(H if G_residual is None else H - G_residual)
         if G_residual is not None:
             G_B = G_B - outside
-        left.append(solver.solve_adjoint(solver.column_share(X))[0])
-        right.append(in_null_space)
+        left.append(solver.solve_adjoint(solver.column_share(X) * solver.unit)[0])
+        right.append(in_null_space / solver.unit)
     if not wants_A:
         return None, G_B
     L, R = (

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base.tolerances import error_growth
 from .._base.torch_private import is_free_to_read
 from .norms import column_norms, magnitudes, squared_norms
-from .triangular import divide, front, top
+from .triangular import divide, front, identity, top
 
 
 class WeakPivots(NamedTuple):
@@ -56,7 +56,8 @@ def find_weak_pivots(
         # A tangent has no `without_noise`, so a pivot stays only if it is a small entry of A, and
         # not what a cancellation left.
         of_Q = magnitudes(Q1.detach())
-        terms = (of_Q * (of_Q @ front(sizes, k))).sum(-2)
+        mixed = front(of_Q + identity(of_Q, m, k), k - 1).cumsum(-1)  # rows, by earlier reflectors
+        terms = columns * (of_Q * torch.nn.functional.pad(mixed, (1, 0))).sum(-2)
         magnifies = magnifies | (pivots <= limits.eps**0.5 * terms)
     dropped = underflows | (dependent & (magnifies | (pivots < limits.tiny / limits.eps)))
     return WeakPivots(present.unsqueeze(-1), dependent, dropped, tolerance)

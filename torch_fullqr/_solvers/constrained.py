@@ -16,10 +16,15 @@ from .._base.arguments import (
     promote,
     right_hand_side,
 )
-from .._base.tolerances import consistency_tolerance
+from .._base.tolerances import (
+    consistency_tolerance,
+    lost_below,
+    rank_tolerance,
+    underflow_tolerance,
+)
 from .._factors.factored import times
 from .._factors.pair import Pair, power_of_two
-from .._rules.norms import column_norms, over, squared_norms
+from .._rules.norms import column_norms, frobenius_norms, over, squared_norms
 from .system import shaped
 
 _INCONSISTENT, _NOT_UNIQUE = 1, 2
@@ -65,8 +70,26 @@ def _inconsistent(left: Tensor, b: Tensor, *terms: tuple[Tensor, Tensor]) -> Ten
     size = b.detach().abs()
     for M, X in terms:
         size = size + times(M.detach().abs(), X.detach().abs())
-    limit = consistency_tolerance(b.dtype) * column_norms(size)
-    return (column_norms(left.detach()) > limit).any(-1).squeeze(-1)
+    left, tolerance = left.detach(), consistency_tolerance(b.dtype)
+    length = column_norms(left)
+    # `left` combines the equations that contradict each other. The others add only their rounding.
+    involved = (over(left, length).abs() * size).sum(-2, keepdim=True)
+    rounding = column_norms(b.detach())
+    for M, X in terms:
+        rounding = rounding + frobenius_norms(M.detach()) * column_norms(X.detach())
+    rounding = rank_tolerance(b.dtype, b.shape[-2]) * rounding
+    limit = (tolerance * involved).maximum(rounding).minimum(tolerance * column_norms(size))
+    return (length > limit).any(-1).squeeze(-1)
+
+
+def _without_lost_unknowns(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    """Zeros for the columns that are too small to use in both. B has rows of about unit length."""
+    if A.shape[-1] == 0:
+        return A, B
+    in_A, in_B = column_norms(A.detach()), column_norms(B.detach())
+    underflow = underflow_tolerance(A.dtype)
+    lost = (in_A <= lost_below(in_A.amax(-1, keepdim=True), underflow)) & (in_B <= underflow)
+    return A.masked_fill(lost, 0), B.masked_fill(lost, 0)
 
 
 def _lse(caller: str, A: Tensor, b: Tensor, B: Tensor, d: Tensor, check: bool) -> LSEExResult:
@@ -86,6 +109,7 @@ def _lse(caller: str, A: Tensor, b: Tensor, B: Tensor, d: Tensor, check: bool) -
     A, B = together
     scales = power_of_two(column_norms(B.detach().mT)).mT  # the units of a constraint are arbitrary
     B, d = over(B, scales), over(expand(d, batch), scales)
+    A, B = _without_lost_unknowns(A, B)
     pair = Pair(B.mH, A.mH)
     x, residual, violation = pair.lse(b, d)
     inconsistent = _inconsistent(violation, d, (B, x))
