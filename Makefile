@@ -4,16 +4,20 @@ PYTHON := $(CURDIR)/.venv/bin/python
 TOOL := $(CURDIR)/.venv/bin/
 export PYTHONPATH := $(CURDIR)
 CPP_SOURCES = $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
-# The workers already fill the cores, and OpenMP threads that spin would starve each other.
-PYTEST_IN_PARALLEL := OMP_WAIT_POLICY=passive $(TOOL)pytest -n auto --maxprocesses 8 --dist worksteal
+# The workers already fill the cores. Tests of threads ask for more, which must not spin.
+PYTEST_IN_PARALLEL := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(TOOL)pytest -n auto \
+  --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test extension lint format docs sanitize package-check benchmarks
+.PHONY: demo test test-slow extension lint format docs sanitize package-check benchmarks
 
 demo: extension
 	$(PYTHON) examples/train_through_full_q.py
 
 test: extension .venv/dev
-	$(PYTEST_IN_PARALLEL)
+	$(PYTEST_IN_PARALLEL) -m "not slow"
+
+test-slow: extension .venv/dev
+	$(PYTEST_IN_PARALLEL) -m slow
 
 extension: .venv/build
 	$(PYTHON) setup.py --quiet build_ext --inplace

@@ -19,7 +19,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 TORCH_PATHS = [("portable", None), ("lapack", None)]
-CPU_PATHS = [(team, vectors) for team in native.TEAMS for vectors in native.INSTRUCTION_SETS]
 
 
 def pytest_addoption(parser):
@@ -29,16 +28,29 @@ def pytest_addoption(parser):
 def pytest_generate_tests(metafunc):
     if "path" in metafunc.fixturenames:
         on_cpu = metafunc.config.getoption("device") == "cpu"
-        paths = TORCH_PATHS + (CPU_PATHS if on_cpu else [(None, None)])
+        sets = list(native.INSTRUCTION_SETS)
+        if not metafunc.definition.get_closest_marker("each_instruction_set"):
+            sets = sets[:1]
+        compiled = [(team, vectors) for team in native.TEAMS for vectors in sets]
+        paths = TORCH_PATHS + (compiled if on_cpu else [(None, None)])
         names = ["-".join(filter(None, path)) or "chosen" for path in paths]
         metafunc.parametrize("path", paths, ids=names, indirect=True)
 
 
 @pytest.fixture
 def path(request):
-    """Runs the test on every path and instruction set that the machine has."""
+    """Runs the test on every path, with the widest instruction set unless it is marked for each."""
     with select.force(*request.param):
         yield request.param[0]
+
+
+@pytest.fixture
+def threads():
+    """Two threads for the test. Otherwise `make test` gives each worker one."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
 
 
 @pytest.fixture(scope="session")
@@ -48,10 +60,13 @@ def device(request):
 
 @pytest.fixture(autouse=True)
 def seeded_on_device(device):
-    torch.manual_seed(0)
     if device.type == "cpu":
+        torch.default_generator.manual_seed(
+            0
+        )  # seeding absent devices takes longer than most tests
         yield
     else:
+        torch.manual_seed(0)
         with device:
             yield
 

@@ -7,6 +7,8 @@ python=$root/.venv/bin/python
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 unset PYTHONPATH
+# This checks what is packaged. `make test` has the optimized build, which takes far longer.
+export CXXFLAGS="${CXXFLAGS:-} -O0"
 cd "$work"
 
 git clone --quiet "$root" clone

@@ -25,6 +25,7 @@ def launch_under_thread_sanitizer(sources, program):
     return subprocess.run([program], env=environment, capture_output=True, text=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_no_race_with_every_barrier(tmp_path):
     assert BARRIERS
     result = launch_under_thread_sanitizer(SOURCES, tmp_path / "launch")
@@ -32,6 +33,7 @@ def test_no_race_with_every_barrier(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "number"), BARRIERS)
+@pytest.mark.slow
 def test_race_without_a_barrier(name, number, tmp_path):
     sources = shutil.copytree(SOURCES, tmp_path / "csrc")
     header = sources / "cuda" / name

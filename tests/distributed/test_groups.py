@@ -167,6 +167,7 @@ def all_checks(group):
 
 
 @pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.slow
 def test_split_rows_match_one_process(size):
     run_ranks(all_checks, size)
 
@@ -181,6 +182,7 @@ def one_rank_dies(group):
         fq.lstsq(A, b, group=group)
 
 
+@pytest.mark.slow
 def test_survivors_get_an_error_when_a_rank_dies():
     run_ranks(one_rank_dies, 3, timeout=20)
 

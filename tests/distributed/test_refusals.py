@@ -30,5 +30,6 @@ def check_refusals(group):
             op.outputs(*[DTensor.from_local(X, mesh, [Replicate()]) for X in op.sample()])
 
 
+@pytest.mark.slow
 def test_batched_derivatives_and_dtensors_are_refused():
     run_ranks(check_refusals, 1)

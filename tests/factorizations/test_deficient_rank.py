@@ -45,6 +45,7 @@ def batch(m, n, dtype):
 
 @each_dtype(DTYPES)
 @pytest.mark.parametrize("m, n", [*SHAPES, (40, 21)])
+@pytest.mark.each_instruction_set
 def test_qr(dtype, m, n, path):
     A, forward = batch(m, n, dtype), path == "portable"  # forward mode has no kernel
     for mode in ("r", "reduced", "complete"):

@@ -47,6 +47,7 @@ def test_identity(dtype, m, n, function, path):
 
 @each_dtype(DOUBLES)
 @pytest.mark.parametrize("m, n", [(6, 4), (5, 5), (330, 130), (270, 290)])
+@pytest.mark.each_instruction_set
 def test_reduced_gradient_is_torchs(dtype, m, n, path):
     A = conditioned((), m, n, dtype).requires_grad_()
     cotangents = [torch.randn_like(X) for X in fq.qr(A)]
@@ -61,6 +62,8 @@ def test_reduced_gradient_is_torchs(dtype, m, n, path):
 
 @each_dtype(DOUBLES)
 @pytest.mark.parametrize("function", [fq.full_qr, fq.geqrf])
+@pytest.mark.each_instruction_set
+@pytest.mark.usefixtures("threads")
 def test_blocked_sizes(dtype, function, path):
     A, dA = conditioned((), 150, 70, dtype).requires_grad_(), randn(150, 70, dtype=dtype)
     cotangents = [torch.randn_like(X) for X in function(A)]

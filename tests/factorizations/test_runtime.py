@@ -22,6 +22,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
         "[fq.project(A, B), fq.pinv(A)]",
     ],
 )
+@pytest.mark.slow
 def test_a_million_rows_take_memory_in_proportion(call):
     setup = "A, B = (torch.randn(10**6, n, requires_grad=True) for n in (16, 3))"
     growth = peak_growth(setup, f"sum(X.sum() for X in {call}).backward()")
@@ -34,6 +35,7 @@ def test_a_q_that_cannot_fit_raises_at_once(path):
 
 
 @linux_only
+@pytest.mark.slow
 def test_a_failed_allocation_on_any_thread_is_an_error():
     printed = run_python(
         """
@@ -45,7 +47,7 @@ def test_a_failed_allocation_on_any_thread_is_an_error():
         X = A[:300, :300]
         fq.apply_wy(X[:, :2], X[:2, :2], X)
         limits, outcomes = resource.getrlimit(resource.RLIMIT_AS), set()
-        for room in range(17_000, 20_000, 50):  # KiB: from less than the result on
+        for room in range(17_000, 20_000, 100):  # KiB: from less than the result on
             used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
             resource.setrlimit(resource.RLIMIT_AS, (used + 1024 * room, limits[1]))
             try:

@@ -29,6 +29,7 @@ def assert_factorization(A, Q, R, multiple=10):
 
 
 @each_dtype()
+@pytest.mark.each_instruction_set
 def test_values_are_lapacks(dtype, path):
     for m, n in SIZES:
         A = conditioned((3,), m, n, dtype)
@@ -41,6 +42,8 @@ def test_values_are_lapacks(dtype, path):
 
 @each_dtype()
 @pytest.mark.parametrize("m, n", [(300, 130), (150, 150), (70, 260), (5000, 9)])
+@pytest.mark.each_instruction_set
+@pytest.mark.usefixtures("threads")
 def test_blocked_sizes(dtype, m, n, path):
     A = randn(m, n, dtype=dtype)
     # Our kernels add long sums in runs. A vendor's library may add all m terms in sequence, which
@@ -50,6 +53,7 @@ def test_blocked_sizes(dtype, m, n, path):
 
 
 @pytest.mark.parametrize("batch", [1, 2, 3, 7, 8, 9, 15, 16, 17, 33, 1001])
+@pytest.mark.each_instruction_set
 def test_partial_lanes(batch, path):
     for dtype in (torch.float32, torch.complex128):
         A = randn(batch, 4, 3, dtype=dtype)
@@ -80,6 +84,7 @@ def hard_matrices(m, n, dtype):
 
 @each_dtype()
 @pytest.mark.parametrize("m, n", [(3, 2), (6, 6), (4, 7), (40, 20)])
+@pytest.mark.each_instruction_set
 def test_hard_matrices(dtype, m, n, path):
     A = torch.stack(hard_matrices(m, n, dtype))
     assert_factorization(A, *fq.full_qr(A))
@@ -140,6 +145,7 @@ def test_bfloat16_identity(device):
     assert torch.equal(Q @ R, A)
 
 
+@pytest.mark.each_instruction_set
 def test_non_finite_matrix_is_nan_throughout(path):
     Q, R = fq.qr(double([[1, 2], [3, 4], [5, torch.inf]]))
     assert Q.isnan().all() and R[0].isnan().all()

@@ -121,9 +121,11 @@ def on_three_ranks(group):
     close(result.alpha, fq.fit(DECAYS, X, y, START, shared=True).alpha)
 
 
+@pytest.mark.slow
 def test_two_ranks_match_one_process():
     run_ranks(on_two_ranks, 2)
 
 
+@pytest.mark.slow
 def test_three_ranks_with_an_empty_one_match_one_process():
     run_ranks(on_three_ranks, 3)

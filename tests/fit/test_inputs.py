@@ -110,6 +110,7 @@ def test_a_dependence_that_the_start_hides():
     same_fit(fq.fit(basis, X, y, [0.4, 0, 1.1]), fq.fit(basis, X, y, truth))
 
 
+@pytest.mark.usefixtures("threads")
 def test_a_slope_and_a_hundred_gaussians():
     def basis(a, x):
         peaks = torch.exp(-0.5 * ((x[:, None] - a[:100]) / a[100:]) ** 2)

@@ -28,6 +28,7 @@ def test_confidence_band_follows_from_the_covariance(shared):
     close(result.predict(x)[1] - lower[1], half)
 
 
+@pytest.mark.usefixtures("threads")
 def test_standard_errors_match_the_scatter():
     y = decays([0.6, 3.0], X).sum(-1) + 0.002 * torch.randn(4000, 50)
     result = fq.fit(DECAYS, X, y, START)

@@ -28,9 +28,23 @@ def compiled_with_gradients(op, compiled, inputs):
     return (*outputs, *torch.autograd.grad(loss, leaves))
 
 
+# Together these call every operator, and between them have each kind of code for inductor to lower.
+LOWERED = (
+    "full_qr",
+    "compact_wy",
+    "ormqr",
+    "pivoted_qr-complete",
+    "lstsq-rtol=0.0001",
+    "null_space",
+    "lse",
+)
+
+
+@pytest.mark.slow
 @each_operator
-def test_inductor_with_dynamic_shapes(op):
-    compiled = torch.compile(op.outputs, fullgraph=True, dynamic=True)
+def test_dynamic_shapes(op):
+    backend = "inductor" if op.name in LOWERED else "aot_eager"
+    compiled = torch.compile(op.outputs, fullgraph=True, dynamic=True, backend=backend)
     inputs = op.sample((9, 4), batch=(7,))
     assert_close(compiled_with_gradients(op, compiled, inputs), with_gradients(op, inputs))
     inputs = op.sample((11, 5), batch=(8,))
@@ -41,6 +55,7 @@ def test_inductor_with_dynamic_shapes(op):
 
 
 @each_operator
+@pytest.mark.slow
 def test_complex_wide_input_compiles(op):
     inputs = op.sample("wide", torch.complex128)
     compiled = torch.compile(op.outputs, fullgraph=True, backend="aot_eager")
@@ -48,6 +63,7 @@ def test_complex_wide_input_compiles(op):
 
 
 @each_differentiable
+@pytest.mark.slow
 def test_vmap_of_grad_compiles(op):
     inputs, function = op.sample(), vmap(grad(scalar_loss(op)))
     compiled = torch.compile(function, fullgraph=True, backend="aot_eager")
@@ -69,6 +85,7 @@ def test_forward_mode_compiles(backend):
 
 
 @each_operator
+@pytest.mark.slow
 def test_export_keeps_values_and_gradients(op):
     class Model(torch.nn.Module):
         def forward(self, *inputs):

@@ -28,6 +28,7 @@ def portable_results(op, dtype):
 
 @each_operator
 @each_dtype()
+@pytest.mark.each_instruction_set
 def test_every_path_matches_the_portable_one_in_double(op, dtype, path):
     for inputs, expected in portable_results(op, dtype):
         for X, Y in zip(with_gradients(op, inputs), expected, strict=True):
@@ -153,6 +154,7 @@ def test_misuse_is_named(op):
             op.outputs(first.to("meta"), *others)
 
 
+@pytest.mark.usefixtures("threads")
 def test_calls_from_several_threads(device):
     work = [(op, op.sample((12, 7), batch=(300,))) for op in OPERATORS]
     expected = [with_gradients(*job) for job in work]

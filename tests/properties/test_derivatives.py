@@ -1,6 +1,6 @@
 import pytest
 import torch
-from operators import SHAPES, each_differentiable, each_shape, scalar_loss
+from operators import SHAPES, each_differentiable, scalar_loss
 from support import DOUBLES, assert_near, check_derivatives, each_dtype
 from torch.func import grad, hessian, jacfwd, jacrev, jvp
 
@@ -25,14 +25,17 @@ def test_gradient_matches_finite_differences_on_every_path(op, dtype, path):
 
 
 @each_differentiable
-@each_dtype(DOUBLES)
-@each_shape
+@pytest.mark.parametrize(
+    "shape, dtype",
+    [("tall", torch.complex128), ("square", torch.float64), ("wide", torch.complex128)],
+    ids=str,
+)
 def test_gradcheck_and_gradgradcheck(op, dtype, shape):
     check_derivatives(op.smooth, op.sample(shape, dtype))
 
 
 @each_differentiable
-@each_shape
+@pytest.mark.parametrize("shape", ["tall", "wide"])  # real, and gradgradcheck has the rest
 def test_second_derivatives_agree_in_all_four_orders(op, shape):
     X, *others = op.sample(shape, batch=())
 

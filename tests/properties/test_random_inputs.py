@@ -1,5 +1,6 @@
 """Ordinary input of every kind, drawn by Hypothesis from a fixed seed."""
 
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -26,6 +27,7 @@ def scrambled(X, seed):
 
 @settings(max_examples=4 * settings.default.max_examples)
 @given(st.sampled_from(OPERATORS), batches, sizes, sizes, dtypes, seeds)
+@pytest.mark.each_instruction_set
 def test_any_shape_and_strides_match_the_portable_path(path, op, batch, m, n, dtype, seed):
     torch.manual_seed(seed)
     inputs = op.sample((m, n), dtype, batch)
@@ -58,6 +60,7 @@ def test_a_strange_matrix_leaves_its_neighbours_alone(path, op, m, n, dtype, see
 
 
 @given(sizes, sizes, dtypes, seeds, st.floats(0, 1), st.floats(-0.8, 0.8))
+@pytest.mark.each_instruction_set
 def test_any_rank_and_scale(path, m, n, dtype, seed, share, exponent):
     torch.manual_seed(seed)
     rank, scale = round(share * min(m, n)), torch.finfo(dtype).max ** exponent

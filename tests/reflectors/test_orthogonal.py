@@ -49,6 +49,7 @@ def test_adamw_with_weight_decay_learns_and_stays_orthonormal(inputs, outputs, d
 
 
 @each_shape
+@pytest.mark.slow
 def test_state_dict_deepcopy_and_compile(inputs, outputs):
     layer, fresh = (fq.orthogonal(nn.Linear(inputs, outputs)) for _ in range(2))
     stored = io.BytesIO()

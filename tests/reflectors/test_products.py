@@ -11,6 +11,7 @@ SIDES = list(itertools.product([True, False], repeat=2))
 
 @each_dtype(DOUBLES)
 @pytest.mark.parametrize("m, n, k", [(5, 3, 3), (6, 4, 2), (4, 4, 4), (3, 2, 0), (40, 25, 19)])
+@pytest.mark.each_instruction_set
 def test_values_are_torchs_for_any_tau(dtype, m, n, k, path):
     a, tau = randn(3, m, n, dtype=dtype) / m**0.5, randn(3, k, dtype=dtype)
     tau[0, ::2] = 0

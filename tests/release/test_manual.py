@@ -34,6 +34,7 @@ def test_python_blocks(page, tmp_path, monkeypatch, request):
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_examples(example, tmp_path):
     text, picture = example.read_text(), tmp_path / "picture.png"
     command = [sys.executable]

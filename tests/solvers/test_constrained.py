@@ -64,7 +64,7 @@ def good_inconsistent_and_not_unique():
     return A, b, B, d
 
 
-@pytest.mark.parametrize("how", ["eager", "vmap", "compiled"])
+@pytest.mark.parametrize("how", ["eager", "vmap", pytest.param("compiled", marks=pytest.mark.slow)])
 def test_lse_says_which_condition_failed(how):
     torch.compiler.reset()
     wrap = {"eager": lambda f: f, "vmap": torch.vmap, "compiled": torch.compile(fullgraph=True)}[

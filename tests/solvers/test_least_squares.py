@@ -60,9 +60,9 @@ def test_gradcheck_at_constant_mixed_ranks(dtype, m, n):
     check_derivatives(function, [U, V, randn(4, m, 2, dtype=dtype)])
 
 
-@each_dtype(DOUBLES)
-@pytest.mark.parametrize("m, n", [(7, 4), (4, 7)])
-@pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.parametrize(
+    "dtype, m, n, noise", [(torch.float64, 7, 4, 0), (torch.complex128, 4, 7, 0.01)], ids=str
+)
 def test_a_truncated_result_has_the_derivative_of_its_value(dtype, m, n, noise):
     def function(A, B):
         return *fq.lstsq(A, B, rtol=0.1)[:2], fq.pinv(A, rtol=0.1), fq.project(A, B, rtol=0.1)

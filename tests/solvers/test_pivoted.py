@@ -35,6 +35,7 @@ def test_factors_are_those_of_geqp3(dtype, m, n, path):
 
 
 @each_dtype()
+@pytest.mark.each_instruction_set
 def test_downdating_survives_cancellation(dtype, path):
     # The columns agree in their leading digits, so the norms lose them all at the first step.
     sizes = torch.logspace(-1, 0, 8) * 10 * eps(dtype) ** 0.5
@@ -45,6 +46,7 @@ def test_downdating_survives_cancellation(dtype, path):
 
 @each_dtype()
 @pytest.mark.parametrize("m, n", [(9, 6), (6, 9), (100, 60)])
+@pytest.mark.each_instruction_set
 def test_rank_of_each_matrix_at_any_column_scale(dtype, m, n, path):
     ranks = [0, 1, 3, 5, min(m, n)]
     A = torch.stack([conditioned((), m, n, dtype, 30, rank) for rank in ranks])

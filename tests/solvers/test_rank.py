@@ -26,6 +26,7 @@ def assert_rank_is_found(A):
 
 
 @each_dtype(REALS)
+@pytest.mark.each_instruction_set
 def test_designs_on_every_path(dtype, path):
     for design in DESIGNS.values():
         assert_rank_is_found(design(20, dtype))

@@ -96,6 +96,7 @@ def test_a_fresh_instance_loads_and_predicts(x_shape, y_shape):
     assert_near(fresh.predict(x), prediction, 1e-14)
 
 
+@pytest.mark.slow
 def test_it_compiles_whole():
     torch.compiler.reset()
     model = fq.VarPro(network(), ridge=1e-3)
