@@ -40,8 +40,9 @@ docs: .venv/dev
 # which does not free everything at exit.
 SANITIZED := $(CURDIR)/build/sanitized
 KERNEL_TESTS := tests/factorizations/test_values.py tests/factorizations/test_derivatives.py \
-  tests/reflectors/test_products.py tests/solvers/test_pivoted.py \
-  tests/properties/test_random_inputs.py tests/fit/test_kernels.py
+  tests/factorizations/test_reflectors.py tests/factorizations/test_pivoted.py \
+  tests/properties/test_random_inputs.py tests/fit/linear/test_kernels.py \
+  tests/factorizations/test_deficient_rank.py
 sanitize: .venv/dev
 	CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" FULLQR_BUILD_CUDA=0 \
 	  $(PYTHON) setup.py --quiet build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
@@ -63,5 +64,5 @@ $(PYTHON):
 	$(PYTHON) -m pip install --quiet --requirement $<
 	touch $@
 
-include tests/cuda/checks.mk
+include tests/backends/cuda/checks.mk
 cuda-compile cuda-resources cuda-host cuda-thread cuda-address gpu-test: extension .venv/dev

@@ -1,5 +1,5 @@
 // What the Python module asks of a device. cuda/runtime.cu and cuda/instantiate.cu implement it for
-// a GPU, and tests/cuda/emulator.cpp for the host. A failure throws std::runtime_error.
+// a GPU, and tests/backends/cuda/emulator.cpp for the host. A failure throws std::runtime_error.
 #pragma once
 
 #include "kernels/number.h"

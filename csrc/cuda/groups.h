@@ -9,7 +9,8 @@
 
 namespace fullqr::cuda {
 
-// Stands in for __syncthreads() on the host. Only tests/cuda/emulator.h defines and reaches it.
+// Stands in for __syncthreads() on the host. Only tests/backends/cuda/emulator.h defines and
+// reaches it.
 void host_barrier();
 
 struct Single {

@@ -5,7 +5,7 @@ import torch
 from structured import deficient
 from support import assert_near, eps
 
-from tests.cuda.host import CRAMPED, DTYPES, host_as_gpu
+from tests.backends.cuda.host import CRAMPED, DTYPES, host_as_gpu
 from torch_fullqr._backends import portable, signatures
 from torch_fullqr._backends.cuda import launch as cuda
 from torch_fullqr._backends.cuda.samples import mismatch, samples

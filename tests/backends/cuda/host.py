@@ -17,7 +17,7 @@ from torch_fullqr._backends import select
 from torch_fullqr._backends.cuda import check as cuda_check
 from torch_fullqr._backends.cuda import launch as cuda
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 BUILD = ROOT / "build" / "cuda"
 DTYPES = [torch.float32, torch.float64, torch.complex64, torch.complex128]
 ROOMY, CRAMPED, MISSING = range(3)  # devices of emulator.h, by their shared memory
@@ -38,7 +38,14 @@ def emulator():
         return load_module(os.environ["FULLQR_EMULATOR"])
     pytest.importorskip("pybind11")
     target = (BUILD / "plain" / "_cuda.so").relative_to(ROOT)
-    command = ["make", "-s", "-f", "tests/cuda/checks.mk", f"PYTHON={sys.executable}", target]
+    command = [
+        "make",
+        "-s",
+        "-f",
+        "tests/backends/cuda/checks.mk",
+        f"PYTHON={sys.executable}",
+        target,
+    ]
     subprocess.run(command, cwd=ROOT, check=True)
     return load_module(ROOT / target)
 

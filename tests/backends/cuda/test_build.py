@@ -6,7 +6,7 @@ import subprocess
 import pytest
 import torch
 
-from tests.cuda.host import BUILD, ROOT, load_module
+from tests.backends.cuda.host import BUILD, ROOT, load_module
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_fullqr as fq
-from tests.cuda.host import MISSING, host_as_gpu
+from tests.backends.cuda.host import MISSING, host_as_gpu
 from torch_fullqr._backends import select
 from torch_fullqr._backends.cuda import check as cuda_check
 from torch_fullqr._backends.cuda import launch as cuda

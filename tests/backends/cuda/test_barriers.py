@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 HERE = Path(__file__).parent
-SOURCES = HERE.parents[1] / "csrc"
+SOURCES = HERE.parents[2] / "csrc"
 BARRIER = "group.sync();"
 BARRIERS = [
     (path.name, number)

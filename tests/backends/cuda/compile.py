@@ -10,7 +10,7 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 ENVIRONMENT = {
     "TORCH_CUDA_ARCH_LIST": "8.0 9.0",
     "CXXFLAGS": "-Werror",
