@@ -147,7 +147,7 @@ def qr_pullback(
     # The last rows of R are zero, but at a dropped pivot their derivative is not.
     last_rows = torch.cat([G_R, R], -1)[..., k:, :]
     Q2_G_R2, Q2_R2 = _times_complement(Q1, LU, last_rows).split([k, k], -1)
-    G_Q1 = Q2_R2 @ top(G_R, k).mH - Q2_G_R2 @ top(R, k).mH
+    G_Q1 = (Q2_R2 * pivots.present) @ top(G_R, k).mH - Q2_G_R2 @ top(R, k).mH
     return (thin_pullback(Q1, R, G_Q1 if G_Q is None else G_Q1 + G_Q, G_R, pivots) + Q2_G_R2,)
 
 
