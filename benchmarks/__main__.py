@@ -9,13 +9,14 @@ import torch
 
 import torch_fullqr as fq
 
-from . import limits, peers, report, sweep
+from . import limits, peers, report, solvers, sweep
 from .measure import Meter
 
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(peers.full_qr, peers.householder_product, peers.lstsq, peers.orthogonal, peers.fit),
+        *(peers.full_qr, peers.householder_product, solvers.lstsq, solvers.solvers),
+        *(peers.orthogonal, peers.fit),
         *(sweep.qr, limits.roofline, limits.cores, limits.scaling),
     )
 }

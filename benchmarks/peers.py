@@ -51,16 +51,6 @@ def householder_product(meter: Meter) -> Iterator[Row]:
         yield meter.compare(label(shape), *calls)
 
 
-def lstsq(meter: Meter) -> Iterator[Row]:
-    """`lstsq`, forward and backward, against torch"""
-    for shape in SHAPES + SINGLES:
-        A, B = (torch.randn(*shape[:2], n, dtype=torch.float64) for n in (shape[2], 1))
-        calls = (
-            with_backward(lambda A, B, f=f: f.lstsq(A, B)[0], A, B) for f in (torch.linalg, fq)
-        )
-        yield meter.compare(label(shape), *calls)
-
-
 def _training_step(constrain, m: int, n: int) -> Call:
     layer, x = nn.Linear(n, m, bias=False), torch.randn(64, n)
     constrain(layer, "weight")

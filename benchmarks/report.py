@@ -9,7 +9,7 @@ Results = dict[str, tuple[str, list[Row]]]  # suite: title and rows
 _PLOTTED = {
     "full_qr": "full_qr vs jitted JAX",
     "householder_product": "householder_product vs torch",
-    "lstsq": "lstsq vs torch",
+    "lstsq": "lstsq vs torch's gels, no gradient",
     "fit": "fit vs a curve_fit loop",
 }
 

@@ -20,9 +20,9 @@ struct Operand {
 };
 
 struct Call {
-  static constexpr int max_operands = 12, max_options = 6;
+  static constexpr int max_operands = 13, max_options = 6;
 
-  int kernel;  // position in FULLQR_KERNELS, followed by FULLQR_FIT_KERNELS
+  int kernel;  // position in FULLQR_CPU_KERNELS
   Index batch;
   Operand operands[max_operands];  // inputs, then outputs
   double options[max_options];
@@ -44,8 +44,18 @@ struct Call {
   X(pivots)               \
   X(solve)
 
+// The solvers at full rank. They suit every team, but their callers look at the outcome, so only
+// the CPU has them.
+#define FULLQR_SOLVER_KERNELS(X) \
+  X(augmented)                   \
+  X(augmented_pullback)          \
+  X(reduce)                      \
+  X(null_space)
+
 // Those of curve fitting, which are real and need a FitTeam. fit/kernels.h has the definitions.
 #define FULLQR_FIT_KERNELS(X) \
   X(linearize)                \
   X(advance)                  \
   X(minimize)
+
+#define FULLQR_CPU_KERNELS(X) FULLQR_KERNELS(X) FULLQR_SOLVER_KERNELS(X) FULLQR_FIT_KERNELS(X)

@@ -9,7 +9,7 @@
 namespace fullqr {
 namespace {
 
-const Names kernel_names{FULLQR_KERNELS(FULLQR_NAME) FULLQR_FIT_KERNELS(FULLQR_NAME)};
+const Names kernel_names{FULLQR_CPU_KERNELS(FULLQR_NAME)};
 
 const std::vector<const cpu::InstructionSet*> instruction_sets = [] {
   std::vector<const cpu::InstructionSet*> sets;

@@ -5,11 +5,34 @@
 #include "cpu/column_team.h"
 #include "cpu/lane_team.h"
 #include "fit/kernels.h"
+#include "kernels/augmented.h"
+#include "kernels/kernels.h"
+#include "kernels/null_space.h"
 
 namespace fullqr::FULLQR_TARGET {
 namespace {
 
 using cpu::Dtype;
+
+template <class Team>
+void run_on(Team& team, const Call& call) {
+  switch (static_cast<Kernel>(call.kernel)) {
+    FULLQR_SOLVER_KERNELS(FULLQR_CASE)
+    default:
+      return run_kernel(team, call);
+  }
+}
+
+template <class T>
+void run_on(FitTeam<T>& team, const Call& call) {
+  switch (static_cast<Kernel>(call.kernel)) {
+    FULLQR_FIT_KERNELS(FULLQR_CASE)
+    default:
+      return;
+  }
+}
+
+bool is_fit(const Call& call) { return static_cast<Kernel>(call.kernel) >= Kernel::linearize; }
 
 // Shares the batch among threads, each with a team of its own. A team takes `step` problems at
 // once.
@@ -22,7 +45,7 @@ void run_teams(const Call& call, Index step, int threads, Arguments... arguments
   cpu::Queue queue(call.batch, step * max<Index>(steps / (chunks * threads), 1));
   cpu::on_threads(static_cast<int>(min<Index>(threads, steps)), [&] {
     Team team(queue, arguments...);
-    run_kernel(team, call);
+    run_on(team, call);
   });
 }
 

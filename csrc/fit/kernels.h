@@ -5,7 +5,6 @@
 #include "fit/advance.h"
 #include "fit/bases.h"
 #include "fit/linearize.h"
-#include "kernels/kernels.h"
 
 namespace fullqr::FULLQR_TARGET {
 
@@ -143,19 +142,6 @@ void minimize_kernel(FitTeam<T>& team, const Call& call) {
     team.copy(team.result(in[8]), y.view());
     ends[0] = static_cast<T>(status);
     ends[1] = static_cast<T>(iteration);
-  }
-}
-
-inline bool is_fit(const Call& call) {
-  return static_cast<Kernel>(call.kernel) >= Kernel::linearize;
-}
-
-template <class T>
-void run_kernel(FitTeam<T>& team, const Call& call) {
-  switch (static_cast<Kernel>(call.kernel)) {
-    FULLQR_FIT_KERNELS(FULLQR_CASE)
-    default:
-      return;
   }
 }
 

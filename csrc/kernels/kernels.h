@@ -34,7 +34,7 @@
 namespace fullqr::FULLQR_TARGET {
 
 #define FULLQR_ENUMERATOR(name) name,
-enum class Kernel { FULLQR_KERNELS(FULLQR_ENUMERATOR) FULLQR_FIT_KERNELS(FULLQR_ENUMERATOR) };
+enum class Kernel { FULLQR_CPU_KERNELS(FULLQR_ENUMERATOR) };
 #undef FULLQR_ENUMERATOR
 
 // A case of a switch on the Kernel, with `team` and `call` in scope.

@@ -37,6 +37,7 @@ struct View {
     const Shape mirror = shape == Shape::lower ? Shape::upper : Shape::lower;
     return {data, cols, rows, col_stride, row_stride, shape == Shape::full ? shape : mirror};
   }
+  FULLQR_FN View transposed() const { return {data, cols, rows, col_stride, row_stride}; }
   // Rows and columns from last to first.
   FULLQR_FN View reversed() const {
     return {data ? at(rows - 1, cols - 1) : data, rows, cols, -row_stride, -col_stride};

@@ -127,6 +127,18 @@ def check_data_parallel(group):
     torch.testing.assert_close(split.weight, alone.weight)
 
 
+def check_refit(group):
+    x, y = randn(20, 2), randn(20)
+    for counts in SHARDS[group.size()]:
+        basis, rows = nn.Sequential(nn.Linear(2, 4), nn.Tanh()).double(), own_rows(counts, group)
+        expected = fq.VarPro(basis, ridge=1e-3, bias=True)(x, y)
+        model = fq.VarPro(basis, ridge=1e-3, bias=True, group=group)
+        loss = model.refit(zip(x[rows].split(3), y[rows].split(3), strict=True))
+        torch.testing.assert_close((model.coefficients, loss), expected[1:])
+    with pytest.raises(ValueError, match="must hold a batch"):
+        model.refit([(x, y)] * group.rank())
+
+
 def check_disagreement(group):
     odd, A, b = group.rank() == 1, randn(6, 3), randn(6)
     for arguments, message in [
@@ -160,6 +172,7 @@ def check_traffic(group):
 def all_checks(group):
     check_hard_problems(group)
     check_repeated_rows(group)
+    check_refit(group)
     for check in (check_solvers, check_forward_mode, check_data_parallel, check_disagreement):
         check(group)
     if sys.platform == "linux":

@@ -1,8 +1,9 @@
 import io
+import sys
 
 import pytest
 import torch
-from support import assert_near, randn
+from support import assert_near, peak_growth, randn
 from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.func import functional_call
@@ -137,6 +138,70 @@ def test_a_fresh_model_exports_and_coefficients_outlive_inference_mode():
     with torch.inference_mode():
         model(x, y)
     assert_near(model.predict(x), exported[0], 1e-14)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.5])
+def test_the_ridge_spares_the_bias(ridge, path):
+    model, x, y = fq.VarPro(network(), ridge=ridge, bias=True), randn(30, 2), 100 + randn(30, 2)
+    prediction, coefficients, loss = model(x, y)
+    F = model.basis(x)
+    centred = F - F.mean(0)
+    c = torch.linalg.solve(centred.T @ centred + 60 * ridge * torch.eye(4), centred.T @ y)
+    fitted = centred @ c + y.mean(0)
+    assert_near(coefficients, torch.cat([c, y.mean(0, keepdim=True) - F.mean(0) @ c]), 1e-11)
+    assert_near(torch.stack([prediction, model.predict(x)]), torch.stack([fitted] * 2), 1e-12)
+    expected = (fitted - y).square().mean() + ridge * c.square().sum()
+    for ours, theirs in [(loss, expected), (prediction.sin().sum(), fitted.sin().sum())]:
+        torch.testing.assert_close(
+            *[
+                torch.autograd.grad(v, [*model.parameters()], retain_graph=True)
+                for v in (ours, theirs)
+            ]
+        )
+
+
+@pytest.mark.parametrize("options", [{}, {"ridge": 0.01, "bias": True}])
+@pytest.mark.parametrize("targets", [(), (3,)])
+@pytest.mark.parametrize("sizes", [[2], [0, 3, 40], [3000, 1, 3000, 5000, 7]], ids=str)
+def test_refit_equals_one_call_on_all_the_data(options, targets, sizes):
+    m, model = sum(sizes), fq.VarPro(network(), **options).eval()
+    data = randn(m, 2), randn(m, *targets), 0.5 + torch.rand(m)
+    for parts in (data, data[:2]):
+        expected = model(*parts)
+        loss = model.refit(zip(*[X.split(sizes) for X in parts], strict=True))
+        assert not loss.requires_grad
+        assert_near(loss, expected.loss, 1e-13)
+        assert_near(model.coefficients, expected.coefficients, 1e-10)
+        assert_near(model.predict(data[0]), expected.prediction, 1e-11)
+
+
+def test_refit_in_single_precision_with_dependent_features_and_a_reused_buffer():
+    x, c = torch.nn.functional.one_hot(torch.arange(300_000) % 7).float(), torch.randn(7)
+    model, buffer = fq.VarPro(nn.Identity(), bias=True), torch.empty(100, 7)
+    model.refit((buffer.copy_(part), part @ c) for part in x.split(100))
+    assert_near(model.coefficients, torch.cat([c - c.sum() / 8, c.sum()[None] / 8]), 1e-4)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
+def test_refit_needs_no_more_memory_for_more_data():
+    refit = "model.refit((torch.randn(2000, 32), torch.randn(2000)) for _ in range({}))"
+    setup = f"model = fq.VarPro(torch.nn.Identity()); {refit.format(20)}"
+    assert peak_growth(setup, refit.format(600)) < 600 * 2000 * 32 * 4 / 20
+
+
+def test_a_refit_that_fails_keeps_the_coefficients():
+    model, x, y = fq.VarPro(network()), randn(9, 2), randn(9)
+    before = model(x, y).coefficients
+    for batches, error, words in [
+        ([], ValueError, "must hold a batch"),
+        ((x, y), TypeError, r"got a Tensor. For a single batch, pass \[\(x, y\)\]"),
+        ([(x, y), (x, randn(9, 2))], ValueError, "4 features and vectors.* then .* 2 targets"),
+        ([(x, y), (x, y[:5])], ValueError, r"refit: .* y \(5,\)"),
+    ]:
+        with pytest.raises(error, match=words):
+            model.refit(batches)
+    assert torch.equal(model.coefficients, before)
 
 
 def test_misuse():

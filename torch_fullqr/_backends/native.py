@@ -3,12 +3,13 @@
 import importlib
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from math import prod
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .signatures import Kernel
+from .signatures import NOTHING, Kernel
 
 extension: Any
 try:
@@ -55,8 +56,7 @@ class Call:
         self.options = [float(a) for a in arguments[len(inputs) :] if not isinstance(a, str)]
         self.batch: int = arguments[0].shape[:-2].numel()
         outputs = kernel.allocate((*inputs, *arguments[len(inputs) :]))
-        self._shapes = [tuple(output.shape) for output in outputs]
-        self._strides = [output.stride() for output in outputs]
+        self._layouts = [None if X is None else (tuple(X.shape), X.stride()) for X in outputs]
         self._copied = [
             i for i, a in enumerate(inputs) if a is not None and _batch_stride(a) is None
         ]
@@ -64,12 +64,13 @@ class Call:
         self._inputs = len(inputs)
         self.operands = [field for a in (*operands, *outputs) for field in _operand(a)]
 
-    def tensors(self, arguments: Sequence[Any]) -> tuple[tuple[Any, ...], tuple[Tensor, ...]]:
+    def tensors(self, arguments: Sequence[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """The inputs as the kernel reads them, and new outputs."""
         inputs = tuple(arguments[: self._inputs])
         if self._copied:
             inputs = tuple(a.contiguous() if i in self._copied else a for i, a in enumerate(inputs))
-        return inputs, tuple(map(inputs[0].new_empty_strided, self._shapes, self._strides))
+        new = inputs[0].new_empty_strided
+        return inputs, tuple([layout and new(*layout) for layout in self._layouts])
 
     def with_addresses(self, tensors: Sequence[Tensor | None]) -> list[int]:
         """The fields of the operands, for the inputs and outputs of one run."""
@@ -92,7 +93,9 @@ def prepare(
         list(INSTRUCTION_SETS).index(instruction_set),
     )
     launch = extension.Launch(index, call.batch, call.operands, call.options, *where, threads).run
-    sizes = [call.batch * m * n * first.itemsize for m, n in kernel.shapes(*arguments)]
+    sizes = [
+        call.batch * prod(shape or NOTHING) * first.itemsize for shape in kernel.shapes(*arguments)
+    ]
     large = [(i, size) for i, size in enumerate(sizes) if size >= _HUGE_PAGES_FROM]
 
     def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:

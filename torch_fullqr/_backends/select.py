@@ -15,7 +15,7 @@ from .._base.torch_private import is_plain, no_autocast
 from . import memory, native, portable
 from .cuda import check as cuda_check
 from .cuda import launch as cuda
-from .signatures import QR, QR_PULLBACK, Kernel
+from .signatures import NOTHING, QR, QR_PULLBACK, Kernel
 
 _MOST_PLANS = 4096
 _plans: dict[tuple[Any, ...], native.Run] = {}
@@ -131,7 +131,7 @@ def _in_torch(kernel: Kernel, path: str) -> native.Run:
 
 
 def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
-    first, shapes = arguments[0], kernel.shapes(*arguments)
+    first, shapes = arguments[0], [shape or NOTHING for shape in kernel.shapes(*arguments)]
     # A stored graph calls operators directly, and may be given other tensors than it was made for.
     kinds = {(a.dtype, a.device, a.shape[:-2]) for a in arguments if isinstance(a, Tensor)}
     if len(kinds) > 1:

@@ -6,10 +6,11 @@ column. An output that a call does not need has no entries.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
-Shapes = tuple[tuple[int, ...], ...]
+Shapes = tuple[Any, ...]  # pairs; a kernel that is no operator may have None for an output
 NOTHING = (0, 0)
 
 
@@ -27,14 +28,20 @@ class Kernel:
     only: tuple[str, ...] = ()
     passes: int = 1  # over its operands, roughly
 
-    def allocate(self, arguments: tuple[object, ...]) -> tuple[Tensor, ...]:
+    def allocate(self, arguments: tuple[object, ...]) -> tuple[Any, ...]:
         """Uninitialized outputs."""
         first = arguments[0]
         assert isinstance(first, Tensor)
-        batch, shapes = first.shape[:-2], self.shapes(*arguments)
-        if self.row_major:
-            return tuple(first.new_empty((*batch, m, n)) for m, n in shapes)
-        return tuple(first.new_empty((*batch, n, m)).mT for m, n in shapes)
+        batch = first.shape[:-2]
+
+        def new(m: int, n: int) -> Tensor:
+            return (
+                first.new_empty((*batch, m, n))
+                if self.row_major
+                else first.new_empty((*batch, n, m)).mT
+            )
+
+        return tuple(None if shape is None else new(*shape) for shape in self.shapes(*arguments))
 
     def conform(self, results: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         """Results of torch operations, laid out as `allocate` promises."""
@@ -115,6 +122,59 @@ SOLVE = Kernel(
     "Tensor Q, Tensor T, Tensor Z, Tensor B, bool adjoint, float like_size",
     2,
     lambda Q, T, Z, B, *_: ((Z.shape[-2], B.shape[-1]), B.shape[-2:]),
+)
+
+
+def _augmented(A: Tensor, B: Any, b: Any, g: Any, *others: Any) -> Shapes:
+    (m, n), p, s = A.shape[-2:], 0 if B is None else B.shape[-2], (g if b is None else b).shape[-1]
+    shapes = {"r": (m, s), "x": (n, s), "l": (p, s), "f": (m + max(p, n - p) + p + 1, n)}
+    r, x, l, factors = (
+        shape if name in others[-1] and shape[0] else None for name, shape in shapes.items()
+    )
+    return r, x, l, (1, s), (1, 1), factors
+
+
+def _augmented_pullback(factors: Tensor, r: Tensor, x: Tensor, l: Any, *others: Any) -> Shapes:
+    (m, s), n, p = r.shape[-2:], x.shape[-2], 0 if l is None else l.shape[-2]
+    shapes = {"A": (n, m), "B": (n, p), "b": (m, s), "g": (n, s), "d": (p, s)}
+    return tuple(shape if name in others[-1] else None for name, shape in shapes.items())
+
+
+# The solvers at full rank, as csrc/kernels/augmented.h describes them. `wanted` has a letter for
+# each optional output.
+_ON_THE_CPU = ("columns", "lanes")
+_PROOF_RULE = "float noise, float rtol, float underflow, float like_size"
+AUGMENTED = Kernel(
+    "augmented",
+    f"Tensor A, Tensor? B, Tensor? b, Tensor? g, Tensor? d, Tensor? rows, {_PROOF_RULE}, "
+    "str wanted",
+    6,
+    _augmented,
+    only=_ON_THE_CPU,
+)
+AUGMENTED_PULLBACK = Kernel(
+    "augmented_pullback",
+    "Tensor factors, Tensor r, Tensor x, Tensor? l, Tensor? G_r, Tensor? G_x, Tensor? G_l, "
+    "Tensor? G_squares, str wanted",
+    5,
+    _augmented_pullback,
+    only=_ON_THE_CPU,
+)
+REDUCE = Kernel(
+    "reduce",
+    "Tensor A, Tensor b",
+    3,
+    lambda A, b: ((A.shape[-1], A.shape[-1]), (A.shape[-1], b.shape[-1]), (1, b.shape[-1])),
+    row_major=True,  # so that the blocks stack without a copy
+    only=_ON_THE_CPU,
+)
+NULL_SPACE = Kernel(
+    "null_space",
+    f"Tensor A, {_PROOF_RULE}",
+    2,
+    lambda A, *_: ((A.shape[-1], A.shape[-1] - A.shape[-2]), (1, 1)),
+    only=_ON_THE_CPU,
+    passes=4,
 )
 
 # Curve fitting. csrc/fit/kernels.h describes the operands.

@@ -96,9 +96,20 @@ def promote(
     return [cast(tensor, _COMPUTED_IN[dtype]) for tensor in tensors.values()], dtype
 
 
+def is_ready(first: Tensor, *others: Tensor) -> bool:
+    """Whether these are matrices that `promote` would leave as they are. It is far quicker."""
+    for X in (first, *others):
+        if type(X) is not Tensor or X.ndim < 2 or X.layout is not torch.strided or X.is_nested:
+            return False
+    for X in others:
+        if X.dtype != first.dtype or X.device != first.device:
+            return False
+    return first.dtype in _KERNEL_DTYPES
+
+
 def matrix(caller: str, A: Tensor) -> tuple[Tensor, torch.dtype]:
-    """`promote` for the single argument `A`, quick when there is nothing to do."""
-    if type(A) is Tensor and A.dtype in _KERNEL_DTYPES and A.ndim > 1 and A.layout is torch.strided:
+    """`promote` for the single argument `A`."""
+    if is_ready(A):
         return A, A.dtype
     (A,), dtype = promote(caller, A=A)
     return A, dtype

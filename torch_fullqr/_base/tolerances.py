@@ -22,6 +22,7 @@ def error_growth(size: int) -> float:
     The kernels add long sums in runs, so it grows slowly. The customary `size * eps` would be 0.12
     at a million rows in float32.
     """
+    size = int(size) if torch.jit.is_tracing() else size  # a trace makes sizes tensors
     return torch.sym_max(1.0, (size / 16) ** 0.25)
 
 
@@ -39,6 +40,11 @@ def lost_below(largest: Tensor, underflow: float) -> Tensor:
     """The size at which a column is too small to use, beside the `largest` of its matrix."""
     limits = torch.finfo(largest.dtype)
     return (limits.eps * largest).clamp(limits.tiny, max(underflow, limits.tiny))
+
+
+def unscaled_condition(dtype: torch.dtype) -> float:
+    """Up to this condition number, constrained problems are solved without scaling them first."""
+    return max(4.0 * LIKE_SIZE, torch.finfo(dtype).eps ** -0.25)
 
 
 def consistency_tolerance(dtype: torch.dtype) -> float:

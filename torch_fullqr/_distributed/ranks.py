@@ -23,6 +23,8 @@ _MESSAGE_BYTES = 512
 class Ranks(Rows):
     """Every rank must make the same calls in the same order."""
 
+    are_local = False
+
     def __init__(self, group: Any, counts: list[int]) -> None:
         super().__init__(counts)
         self.group = group

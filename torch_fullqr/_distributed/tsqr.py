@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._autograd.operator import Optionals, Tensors, or_zeros
 from .._autograd.products import matmul
-from .._autograd.solvers import Decompose, Solve, Truncate
-from .._factors.factored import Factored, after_truncation
+from .._autograd.solvers import Solve, Truncate
+from .._factors.factored import Factored, after_truncation, compressed
 from .._rules.least_squares import Solver, least_pivot
 from .._rules.triangular import identity, pad
 from .collectives import from_first, gather, total
@@ -69,9 +69,7 @@ class _SplitFactored(Factored):
 def split_factored(A: Tensor, rtol: float | None, group: Any, rows: list[int]) -> Factored:
     """Factor the matrix of which each rank has `rows[rank]` rows, and this one has A."""
     n = A.shape[-1]
-    # A plain QR could lose light rows, and leave more noise on repeated ones than the rank allows.
-    local, T, Z, _ = Decompose.call(A, None, None if rtol is None else 0.0, 0)
-    R = matmul(T, Z.mH)
+    local, R = compressed(A, rtol)
     heights = [min(count, n) for count in rows]
     triangles = zip(gather(pad(R, n, n), group), heights, strict=True)
     stacked = torch.cat([triangle[..., :height, :] for triangle, height in triangles], -2)

@@ -1,5 +1,6 @@
 """A network whose linear last layer is solved for instead of trained."""
 
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,20 +10,22 @@ from torch import Tensor, nn
 from .._base.arguments import (
     batch_shape,
     cast,
+    check_flags,
     check_nonnegative,
     check_tensor,
     contiguous_copy,
     describe,
-    expand,
     promote,
     real_dtype,
 )
 from .._base.tolerances import LIKE_SIZE
 from .._base.torch_private import exporting, is_fake, transform_active
+from .._factors import full_rank
 from .._factors.factored import times
-from .._rules.norms import column_scales, magnitudes, squared_norms
-from .._rules.triangular import identity, pad, top
-from .._solvers.system import System, locate, shaped, system
+from .._factors.rows import Rows
+from .._rules.norms import column_scales, magnitudes
+from .._rules.triangular import identity, top
+from .._solvers.system import System, locate, shaped, shortened, system
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -58,7 +61,7 @@ def _weighted(found: System, weights: Tensor | None) -> System:
     w = cast(w, found.A.dtype)
     # A missing target may be NaN if its weight is zero.
     B = torch.where((w == 0) & ~found.B.isfinite(), 0, found.B)
-    return System(found.A * w, B * w, found.vector, found.dtype)
+    return found._replace(A=found.A * w, B=B * w)
 
 
 def _prediction(features: Tensor, X: Tensor, projection: Tensor, weights: Tensor | None) -> Tensor:
@@ -87,23 +90,33 @@ class VarPro(nn.Module):
         ridge: The weight of `sum(|coefficients|^2)` in the loss.
         group: A process group over which the samples are split. Every rank then gets the
             coefficients and the loss of all the data.
+        bias: Add a constant feature, which the ridge spares. Its coefficient comes last.
 
     Attributes:
-        coefficients: Those of the last call in training mode. It is part of the `state_dict`.
+        coefficients: Those of the last call in training mode, or of `refit`. They are part of the
+            `state_dict`.
     """
 
     coefficients: Tensor
     _vector: Tensor
+    # Not `bias`, which initializers take for a tensor. Modules pickled by 0.1 get this default.
+    _has_bias = False
 
     def __init__(
-        self, basis: nn.Module, *, ridge: float = 0.0, group: "ProcessGroup | None" = None
+        self,
+        basis: nn.Module,
+        *,
+        ridge: float = 0.0,
+        group: "ProcessGroup | None" = None,
+        bias: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(basis, nn.Module):
             raise TypeError(f"VarPro: `basis` must be an nn.Module; got {type(basis).__name__}.")
         self.basis = basis
         self.ridge = check_nonnegative("VarPro", "ridge", ridge)
-        self._group = _Shared(group)
+        check_flags("VarPro", bias=bias)
+        self._group, self._has_bias = _Shared(group), bias
         # Both get their shapes from the first call. `_vector` has an entry if y was a vector, so
         # that `predict` can tell a batch of vectors from a matrix without reading any data.
         self.register_buffer("coefficients", torch.empty(0))
@@ -121,26 +134,87 @@ class VarPro(nn.Module):
             The named tuple `(prediction, coefficients, loss)`, all differentiable. The loss is the
             mean squared weighted residual plus the ridge term, averaged over any batch.
         """
-        features = self.basis(x)
+        features = self._features(x)
 
         def validate() -> System:
             return _weighted(system("VarPro", **{"basis(x)": features, "y": y}), weights)
 
-        (A, B, vector, dtype), rows = locate(
-            "VarPro", self._group.value, features, validate, self.ridge
+        found, rows = self._locate(features, validate)
+        X, loss, projection, is_product = self._solve(found, rows)
+        prediction = projection
+        if weights is not None or not is_product:
+            prediction = _prediction(cast(features, X.dtype), X, projection, weights)
+        prediction, coefficients = (
+            shaped(M, found.vector, found.dtype).contiguous() for M in (prediction, X)
         )
-        (m, n), s = A.shape[-2:], B.shape[-1]
-        entries = max(sum(rows.counts) * s, 1)
-        if self.ridge:  # rows of their own, of which each rank has an equal share
-            damping = identity(A, n, n) * (self.ridge * entries / len(rows.counts)) ** 0.5
-            A, B = torch.cat([A, expand(damping, A.shape[:-2])], -2), pad(B, m + n, s)
-        X, residual = rows.factored(A, None, n if self.ridge else 0).solve(B)
-        loss = rows.total(squared_norms(residual).sum(-1).mean()) / entries
-        prediction = _prediction(cast(features, X.dtype), X, top(B - residual, m), weights)
-        prediction, coefficients = (shaped(M, vector, dtype).contiguous() for M in (prediction, X))
         if self.training:
-            self._store(coefficients, vector)
-        return VarProResult(prediction, coefficients, cast(loss, real_dtype(dtype)))
+            self._store(coefficients, found.vector)
+        return VarProResult(prediction, coefficients, loss)
+
+    @torch.no_grad()
+    def refit(self, batches: Iterable[Sequence[Any]]) -> Tensor:
+        """Fit the coefficients to a whole data set, in one pass and O(n^2) memory, and store them.
+
+        The basis runs in the mode that it is in, so call `eval()` first if that matters. With a
+        group, each rank passes its own batches, of any number.
+
+        Args:
+            batches: Each is `(x, y)` or `(x, y, weights)`, as for a call. A DataLoader serves.
+
+        Returns:
+            The loss over all the samples, with no gradient.
+        """
+        lacking: list[Tensor] = []
+
+        def read() -> System:
+            found, squares = shortened(map(self._system, batches))
+            lacking.append(squares)
+            return found
+
+        found, rows = self._locate(self.coefficients, read)
+        X, loss, _, _ = self._solve(found, rows, *lacking)
+        self._store(shaped(X, found.vector, found.dtype), found.vector)
+        return loss
+
+    def _features(self, x: Any) -> Tensor:
+        features = self.basis(x)
+        # Anything but a matrix is left for the validation to name.
+        if self._has_bias and isinstance(features, Tensor) and features.ndim > 1:
+            return nn.functional.pad(features, (0, 1), value=1)
+        return features
+
+    def _system(self, batch: Sequence[Any]) -> System:
+        if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+            size = f" of {len(batch)}" if isinstance(batch, tuple | list) else ""
+            raise TypeError(
+                "VarPro.refit: each batch must be (x, y) or (x, y, weights); got a "
+                f"{type(batch).__name__}{size}. For a single batch, pass [(x, y)]."
+            )
+        x, y, weights = batch[0], batch[1], batch[2] if len(batch) == 3 else None
+        return _weighted(system("VarPro.refit", **{"basis(x)": self._features(x), "y": y}), weights)
+
+    def _locate(self, like: object, validate: Callable[[], System]) -> tuple[System, Rows]:
+        options = f"ridge {self.ridge} and bias {self._has_bias}" if self._group.value else None
+        return locate("VarPro", self._group.value, like, validate, options)
+
+    def _solve(
+        self, found: System, rows: Rows, lacking: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor, bool]:
+        """X, the loss, the projection of B, and whether that was computed as `A @ X`."""
+        A, B = found.A, found.B
+        (m, n), entries = A.shape[-2:], max(sum(rows.counts) * B.shape[-1], 1)
+        damping, added = None, n - self._has_bias if self.ridge else 0
+        if self.ridge:  # rows of its own, of which each rank has an equal share
+            damping = identity(A, added, n) * (self.ridge * entries / len(rows.counts)) ** 0.5
+        if fused := rows.are_local and lacking is None and full_rank.regression(A, B, damping):
+            X, squares, projection = fused
+        else:
+            A, sides = full_rank.damped(A, B, damping)
+            X, residual = rows.factored(A, None, added).solve(sides)
+            squares, projection = full_rank.squares_of(residual), B - top(residual, m)
+        squares = squares if lacking is None else squares + lacking
+        loss = rows.total(squares.real.sum(-1).mean()) / entries
+        return X, cast(loss, real_dtype(found.dtype)), projection, bool(fused)
 
     def _store(self, coefficients: Tensor, vector: bool) -> None:
         # A tensor must not outlive its torch.func transform, nor an exported buffer change shape.
@@ -155,16 +229,16 @@ class VarPro(nn.Module):
             self._vector = torch.ones(int(vector), device=coefficients.device)
 
     def predict(self, x: Any) -> Tensor:
-        """`basis(x) @ coefficients`, with the coefficients of the last call in training mode."""
+        """`basis(x) @ coefficients`, with the stored coefficients."""
         if self.coefficients.ndim == 1 and not self._vector.numel():
             raise RuntimeError(
                 "VarPro.predict: there are no coefficients yet. Call model(x, y) in training "
-                "mode, or load a state_dict."
+                "mode or `refit`, or load a state_dict."
             )
         vector = bool(self._vector.numel())
         X = self.coefficients.clone()  # autograd cannot save a tensor made in inference mode
         X = X.unsqueeze(-1) if vector else X
-        named = {"basis(x)": self.basis(x), "coefficients": X}
+        named = {"basis(x)": self._features(x), "coefficients": X}
         (A, X), dtype = promote("VarPro.predict", **named)
         if A.shape[-1] != X.shape[-2]:
             raise ValueError(
@@ -175,7 +249,7 @@ class VarPro(nn.Module):
         return shaped(times(A, X), vector, dtype).contiguous()
 
     def extra_repr(self) -> str:
-        return f"ridge={self.ridge}"
+        return f"ridge={self.ridge}" + ", bias=True" * self._has_bias
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any

@@ -1,5 +1,6 @@
 """Equality-constrained least squares (LSE) and the generalized linear model (GLM)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -22,10 +23,11 @@ from .._base.tolerances import (
     rank_tolerance,
     underflow_tolerance,
 )
+from .._factors import full_rank
 from .._factors.factored import times
 from .._factors.pair import Pair, power_of_two
-from .._rules.norms import column_norms, frobenius_norms, over, squared_norms
-from .system import shaped
+from .._rules.norms import column_norms, frobenius_norms, over
+from .system import shaped, shaped_squares
 
 _INCONSISTENT, _NOT_UNIQUE = 1, 2
 _LSE_INCONSISTENT = (
@@ -92,6 +94,14 @@ def _without_lost_unknowns(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     return A.masked_fill(lost, 0), B.masked_fill(lost, 0)
 
 
+def _with_status(found: Sequence[Tensor] | None) -> Sequence[Tensor] | None:
+    """A problem of full rank is consistent, and has one solution."""
+    if found is None:
+        return None
+    *results, proven = found
+    return *results, proven.new_zeros(proven.shape[:-2], dtype=torch.int64), proven
+
+
 def _lse(caller: str, A: Tensor, b: Tensor, B: Tensor, d: Tensor, check: bool) -> LSEExResult:
     (A, b, B, d), dtype = promote(caller, ("b", "d"), A=A, b=b, B=B, d=d)
     check_shared(caller, "columns", A, B)
@@ -107,21 +117,27 @@ def _lse(caller: str, A: Tensor, b: Tensor, B: Tensor, d: Tensor, check: bool) -
         )
     batch = batch_shape(caller, A=A, b=b, B=B, d=d)
     A, B = together
+    d, found = expand(d, batch), None
+    if A.shape[:-2] == batch:
+        b = expand(b, batch)
+        found = _with_status(full_rank.lse(A, b, B, d))
+    x, squares, info = full_rank.completed(found, _lse_at_any_rank, A, b, B, d)
+    if check and (found is None or info.any()):
+        passed = refuse(info == _INCONSISTENT, _LSE_INCONSISTENT, x.dtype)
+        passed = passed * refuse(info == _NOT_UNIQUE, _LSE_NOT_UNIQUE, x.dtype)
+        x, squares = x * passed, squares * passed
+    return LSEExResult(shaped(x, vector, dtype), shaped_squares(squares, vector, dtype), info)
+
+
+def _lse_at_any_rank(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     scales = power_of_two(column_norms(B.detach().mT)).mT  # the units of a constraint are arbitrary
-    B, d = over(B, scales), over(expand(d, batch), scales)
+    B, d = over(B, scales), over(d, scales)
     A, B = _without_lost_unknowns(A, B)
     pair = Pair(B.mH, A.mH)
     x, residual, violation = pair.lse(b, d)
-    inconsistent = _inconsistent(violation, d, (B, x))
-    not_unique = pair.deficient.expand(batch)
-    if check:
-        passed = refuse(inconsistent, _LSE_INCONSISTENT, x.dtype)
-        passed = passed * refuse(not_unique, _LSE_NOT_UNIQUE, x.dtype)
-        x, residual = x * passed, residual * passed
-    info = torch.where(inconsistent, _INCONSISTENT, torch.where(not_unique, _NOT_UNIQUE, 0))
-    return LSEExResult(
-        shaped(x, vector, dtype), shaped(squared_norms(residual), vector, dtype), info
-    )
+    info = torch.where(pair.deficient, _NOT_UNIQUE, 0)
+    info = torch.where(_inconsistent(violation, d, (B, x)), _INCONSISTENT, info)
+    return x, full_rank.squares_of(residual), info
 
 
 def lse(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> LSEResult:
@@ -162,16 +178,22 @@ def _glm(caller: str, A: Tensor, B: Tensor, b: Tensor, check: bool) -> GLMExResu
     check_shared(caller, "rows", A, B)
     A, B = broadcast(caller, A=A, B=B)
     b, vector = right_hand_side(caller, A=A, b=b)
-    batch_shape(caller, A=A, b=b)
+    batch, found = batch_shape(caller, A=A, b=b), None
+    if A.shape[:-2] == batch:
+        b = expand(b, batch)
+        found = _with_status(full_rank.glm(A, B, b))
+    x, u, info = full_rank.completed(found, _glm_at_any_rank, A, B, b)
+    if check and (found is None or info.any()):
+        passed = refuse(info == _INCONSISTENT, _GLM_INCONSISTENT, x.dtype)
+        x, u = x * passed, u * passed
+    return GLMExResult(shaped(x, vector, dtype), shaped(u, vector, dtype), info)
+
+
+def _glm_at_any_rank(A: Tensor, B: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     pair = Pair(A, B)
     x, u, unexplained = pair.glm(b)
     inconsistent = _inconsistent(unexplained, over(b, pair.scales), (pair.P, x), (pair.C, u))
-    inconsistent = inconsistent & pair.deficient
-    if check:
-        passed = refuse(inconsistent, _GLM_INCONSISTENT, x.dtype)
-        x, u = x * passed, u * passed
-    info = torch.where(inconsistent, _INCONSISTENT, 0)
-    return GLMExResult(shaped(x, vector, dtype), shaped(u, vector, dtype), info)
+    return x, u, torch.where(inconsistent & pair.deficient, _INCONSISTENT, 0)
 
 
 def glm(A: Tensor, B: Tensor, b: Tensor) -> GLMResult:

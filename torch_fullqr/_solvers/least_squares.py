@@ -1,16 +1,18 @@
 """Minimum-norm least squares, the pseudo-inverse and orthogonal projection."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._autograd.solvers import as_integers
 from .._base.arguments import cast, check_flags, check_rtol, matrix
-from .._factors.factored import factored
+from .._factors import full_rank
+from .._factors.factored import Folding, factored
 from .._factors.rows import Rows
-from .._rules.norms import squared_norms
 from .._rules.triangular import identity
-from .system import System, locate, shaped, system
+from .system import System, locate, shaped, shaped_squares, system
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -22,14 +24,26 @@ class LstsqResult(NamedTuple):
     rank: Tensor
 
 
-def _solve(
+def _located(
     caller: str, A: Tensor, B: Tensor, rtol: float | None, group: "ProcessGroup | None"
-) -> tuple[Tensor, Tensor, Tensor, System, Rows]:
-    """The solution, the residual and the rank, and what they came from."""
+) -> tuple[System, Rows, float | None]:
     rtol = check_rtol(caller, rtol)
-    found, rows = locate(caller, group, A, lambda: system(caller, A=A, B=B), ("rtol", rtol))
-    factors = rows.factored(found.A, rtol)
-    return *factors.solve(found.B), factors.rank, found, rows
+    return *locate(caller, group, A, lambda: system(caller, A=A, B=B), ("rtol", rtol)), rtol
+
+
+def _least_squares(A: Tensor, B: Tensor, rtol: float | None, rows: Rows) -> Sequence[Tensor]:
+    """The solution, the squares and the rank, for one batch shape."""
+
+    def at_any_rank(A: Tensor, B: Tensor) -> Sequence[Tensor]:
+        factors = rows.factored(A, rtol)
+        X, residual = factors.solve(B)
+        return X, rows.total(full_rank.squares_of(residual)), as_integers(factors.rank).squeeze(-1)
+
+    if found := rows.are_local and full_rank.least_squares(A, B, rtol):
+        X, squares, proven = found
+        rank = A.new_full(A.shape[:-2], min(A.shape[-2:]), dtype=torch.int64)
+        return full_rank.completed((X, squares, rank, proven), at_any_rank, A, B)
+    return at_any_rank(A, B)
 
 
 def lstsq(
@@ -51,12 +65,16 @@ def lstsq(
         The named tuple `(solution, residuals, rank)`: `(..., n, s)`, the squared norms of the
         residuals `(..., s)`, and int64 `(...)`. For vectors there is no axis s.
     """
-    X, residual, rank, (A, _, vector, dtype), rows = _solve("lstsq", A, B, rtol, group)
-    if X.shape[:-2] != A.shape[:-2]:  # a shared A leaves the batch axes out of order in memory
-        X = X.mT.contiguous().mT
-    residuals = rows.total(squared_norms(residual))
-    rank = as_integers(rank).squeeze(-1).expand(X.shape[:-2]).contiguous()
-    return LstsqResult(shaped(X, vector, dtype), shaped(residuals, vector, dtype), rank)
+    (A, B, vector, dtype, _), rows, rtol = _located("lstsq", A, B, rtol, group)
+    if A.shape[:-2] == B.shape[:-2]:
+        X, squares, rank = _least_squares(A, B, rtol, rows)
+    else:
+        folding = Folding(A, B)
+        X, squares, rank = _least_squares(folding.matrix(A), folding.sides, rtol, rows)
+        X, squares = folding.restore(X).mT.contiguous().mT, folding.restore(squares)
+        if rank.shape != folding.batch:
+            rank = rank.reshape(A.shape[:-2]).expand(folding.batch).contiguous()
+    return LstsqResult(shaped(X, vector, dtype), shaped_squares(squares, vector, dtype), rank)
 
 
 def project(
@@ -80,7 +98,14 @@ def project(
         The shape of B, with the batch shapes broadcast.
     """
     check_flags("project", complement=complement)
-    _, residual, _, (_, B, vector, dtype), _ = _solve("project", A, B, rtol, group)
+    (A, B, vector, dtype, _), rows, rtol = _located("project", A, B, rtol, group)
+    folding = Folding(A, B)
+    inputs = folding.matrix(A), folding.sides
+    found = full_rank.residual(*inputs, rtol) if rows.are_local else None
+    (residual,) = full_rank.completed(
+        found, lambda A, B: rows.factored(A, rtol).solve(B)[1:], *inputs
+    )
+    residual = folding.restore(residual)
     return shaped(residual if complement else B - residual, vector, dtype)
 
 
@@ -95,10 +120,12 @@ def pinv(A: Tensor, *, rtol: float | None = None) -> Tensor:
         `(..., n, m)`, contiguous as torch's is.
     """
     A, dtype = matrix("pinv", A)
-    factors = factored(A, check_rtol("pinv", rtol))
-    m, n = A.shape[-2:]
-    if m <= n:
-        X = factors.solve(identity(A, m, m))[0]
-    else:
-        X = factors.transposed().solve(identity(A, n, n))[0].mH.resolve_conj()
-    return cast(X.contiguous(), dtype)
+    rtol = check_rtol("pinv", rtol)
+
+    def at_any_rank(A: Tensor) -> Sequence[Tensor]:
+        (m, n), factors = A.shape[-2:], factored(A, rtol)
+        if m <= n:
+            return (factors.solve(identity(A, m, m))[0].contiguous(),)
+        return (factors.transposed().solve(identity(A, n, n))[0].mH.resolve_conj().contiguous(),)
+
+    return cast(full_rank.completed(full_rank.inverse(A, rtol), at_any_rank, A)[0], dtype)

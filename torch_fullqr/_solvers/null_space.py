@@ -8,6 +8,7 @@ from torch import Tensor
 from .._base.arguments import cast, check_rtol, matrix
 from .._factorizations.explicit import factor
 from .._factorizations.pivoted import order_columns
+from .._factors import full_rank
 from .._factors.factored import factored, truncated
 from .._rules.norms import poison
 from .._rules.triangular import restore_rows, take_rows
@@ -64,7 +65,19 @@ def null_space(A: Tensor, *, rank: int | None = None, rtol: float | None = None)
     """
     A, dtype = matrix("null_space", A)
     rtol = check_rtol("null_space", rtol)
-    rank = _common_rank(A, rtol) if rank is None else _checked_rank(A, rank, rtol)
+    rank = rank if rank is None else _checked_rank(A, rank, rtol)
+    found = (
+        full_rank.null_space(A) if rtol is None and (rank is None or rank == A.shape[-2]) else None
+    )
+    if found and full_rank.all_proven(found[-1]):
+        return cast(found[0], dtype)
+    known = _common_rank(A, rtol) if rank is None else rank
+    found = found if found and known == A.shape[-2] else None
+    return cast(full_rank.completed(found, lambda A: (_basis(A, known),), A)[0], dtype)
+
+
+def _basis(A: Tensor, rank: int) -> Tensor:
+    """csrc/kernels/null_space.h chooses the same one."""
     n, positions = A.shape[-1], torch.arange(A.shape[-1], device=A.device)
     most = A.new_full((*A.shape[:-2], 1, 1), rank)
     factors = (truncated if rank < min(A.shape[-2:]) else factored)(A, None, most)
@@ -75,4 +88,4 @@ def null_space(A: Tensor, *, rank: int | None = None, rtol: float | None = None)
     axes = (positions.unsqueeze(-1) == order[..., None, :rank]).to(A.dtype)
     spanning = axes - factors.transposed().solve(axes)[1]
     Q, _ = factor(take_rows(spanning, order), "complete")
-    return cast(restore_rows(Q[..., rank:], order) - poison(A.detach()), dtype)
+    return restore_rows(Q[..., rank:], order) - poison(A.detach())

@@ -1,13 +1,22 @@
 """The arguments of `A X = B` as solvers take them, and results as users get them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.arguments import batch_shape, cast, promote, real_dtype, right_hand_side
+from .._base.arguments import (
+    batch_shape,
+    broadcast,
+    cast,
+    is_ready,
+    promote,
+    real_dtype,
+    right_hand_side,
+)
 from .._factors.rows import Rows
+from .._factors.stream import Stream
 
 
 class System(NamedTuple):
@@ -17,20 +26,50 @@ class System(NamedTuple):
     B: Tensor  # as a matrix
     vector: bool  # whether it came as a vector
     dtype: torch.dtype  # of the results
+    rows: int  # of A, or of the matrix that it was shortened from
 
 
 def system(caller: str, **pair: Tensor) -> System:
     """Validate a matrix and a right-hand side, given under the names that errors should use."""
-    first, second = pair
+    (first, A), (second, B) = pair.items()
+    if is_ready(A, B) and B.shape[:-1] == A.shape[:-1]:
+        return System(A, B, False, A.dtype, A.shape[-2])
     (A, B), dtype = promote(caller, (second,), **pair)
     B, vector = right_hand_side(caller, **{first: A, second: B})
     batch_shape(caller, **{first: A, second: B})
-    return System(A, B, vector, dtype)
+    return System(A, B, vector, dtype, A.shape[-2])
+
+
+def shortened(systems: Iterable[System]) -> tuple[System, Tensor]:
+    """A short system with the solution of all these rows, and what its squares lack."""
+    stream, first = Stream(), ""
+    for found in systems:
+        A, B = broadcast("refit", A=found.A, B=found.B)
+        targets = "vectors" if found.vector else f"{B.shape[-1]} targets"
+        kind = f"{A.shape[-1]} features and {targets} in {found.dtype}, batch {tuple(A.shape[:-2])}"
+        if kind != (first := first or kind):
+            raise ValueError(
+                "refit: batches may differ only in their number of samples; "
+                f"got {first}, then {kind}."
+            )
+        stream.add(A, B)
+    if not first:
+        raise ValueError(
+            "refit: `batches` must hold a batch; got none. An iterator serves once only."
+        )
+    A, B, squares = stream.finish(A.dtype)
+    return found._replace(A=A, B=B, rows=stream.rows), squares
 
 
 def shaped(X: Tensor, vector: bool, dtype: torch.dtype) -> Tensor:
     """A result with a last axis for the right-hand sides, without it if they were a vector."""
     return cast(X.squeeze(-1) if vector else X, dtype if X.is_complex() else real_dtype(dtype))
+
+
+def shaped_squares(row: Tensor, vector: bool, dtype: torch.dtype) -> Tensor:
+    """Squared norms, which kernels hold as a row of the matrix's dtype."""
+    row = row.real.clone() if row.is_complex() else row
+    return cast(row.squeeze((-2, -1) if vector else -2), real_dtype(dtype))
 
 
 def locate(
@@ -39,12 +78,12 @@ def locate(
     """Validate, on every rank if there is a group. All must have the same `options`."""
     if group is None:
         found = validate()
-        return found, Rows([found.A.shape[-2]])
+        return found, Rows([found.rows])
     from .._distributed.ranks import agree, describe_shard
 
     def prepare() -> tuple[System, int, str]:
         found = validate()
         shards = describe_shard(-2, **{"a matrix": found.A, "a right-hand side": found.B})
-        return found, found.A.shape[-2], f"{shards} with {options}"
+        return found, found.rows, f"{shards} with {options}"
 
     return agree(caller, group, like, prepare)

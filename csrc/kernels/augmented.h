@@ -1,0 +1,277 @@
+// Every solver at full rank, as one Hermitian system (docs/derivatives.md):
+//
+//     r + A x = b,     A^H r + B^H l = g,     B x = d
+//
+// A is m x n and B is p x n, with n - p <= m and p <= n. The backward pass solves the same system.
+#pragma once
+
+#include "kernels/tall_qr.h"
+
+namespace fullqr::FULLQR_TARGET {
+
+// B^H = Q_B R_B, and A Q_B = [A1, Q R].
+template <class Team>
+class AugmentedSystem {
+  using E = typename Team::Element;
+
+ public:
+  const Matrix<E> A;
+  TallQR<Team> constraints, objective;
+
+  FULLQR_FN AugmentedSystem(Team& team, Index m, Index n, Index p, Index s)
+      : A(team.matrix(m, n)),
+        constraints(team, team.matrix(n, p), s),
+        objective(team, A.columns(p, n - p), s),
+        team_(team),
+        y1_(team.matrix(min(s, +sides_at_once), p)),
+        y2_(team.matrix(min(s, +sides_at_once), n - p)) {}
+
+  // In place: b becomes r, g becomes x, and d becomes l. They are whole workspace columns. Without
+  // `multipliers`, r is left as Q^H r and l is not computed.
+  FULLQR_FN void solve(Matrix<E> r, Matrix<E> x, Matrix<E> l, bool has_b, bool has_g,
+                       bool multipliers) const {
+    const Index p = l.rows, q = x.rows - p, s = x.cols;
+    // The adjoints of the two parts of Q_B^H x.
+    const Matrix<E> y1 = y1_.block(0, 0, s, p), y2 = y2_.block(0, 0, s, q);
+    const Matrix<E> A1 = A.columns(0, p), x1 = x.block(0, 0, p, s), x2 = x.block(p, 0, q, s);
+    if (p) {
+      if (has_g) constraints.apply(x, true);
+      team_.copy(y1, l.adjoint());
+      constraints.divide(y1, false);
+      team_.multiply(r, Update::subtract, A1, y1.adjoint());
+      team_.copy(l, x1.view());
+      team_.copy(x1, y1.adjoint());
+    }
+    if (has_b) objective.apply(r, true);
+    team_.copy(y2, x2.adjoint());
+    if (has_g) objective.divide(y2, false);
+    team_.each(q, s, [=](Index i, Index j) {
+      const E in_range = y2(j, i);
+      y2(j, i) = conj(r(i, j)) - in_range;
+      r(i, j) = conj(in_range);
+    });
+    objective.divide(y2, true);
+    team_.copy(x2, y2.adjoint());
+    constraints.apply(x, false);
+    if (!multipliers) return;
+    objective.apply(r, false);
+    if (!p) return;
+    team_.copy(y1, l.adjoint());
+    team_.multiply(y1, Update::subtract, r.adjoint(), A1);
+    constraints.divide(y1, true);
+    team_.copy(l, y1.adjoint());
+  }
+
+  // Calls f(part, row, column) for the parts of the factorization, with their places in a matrix of
+  // (m + max(p, n - p) + p + 1) x n.
+  template <class F>
+  FULLQR_FN void each_part(F f) const {
+    const Index m = A.rows, n = A.cols, p = constraints.Y.cols, last = m + max(p, n - p);
+    f(A, 0, 0, false);
+    f(constraints.R, m, 0, false);
+    f(objective.R, m, p, false);
+    f(constraints.tau, last, 0, true);
+    f(objective.tau, last, p, true);
+    f(constraints.Y, last + 1, 0, true);
+  }
+
+ private:
+  Team& team_;
+  Matrix<E> y1_, y2_;
+};
+
+// Fills C with the columns of an input from `first` on, or with zeros if it is absent.
+template <class Team, class E>
+FULLQR_FN void take_sides(Team& team, Matrix<E> C, View<E> source, Index first) {
+  if (source.data) return team.copy(C, source.block(0, first, C.rows, C.cols));
+  fill(team, C, 0);
+}
+
+template <class Team, class Output, class E>
+FULLQR_FN void give_sides(Team& team, const Output& port, Matrix<E> C, Index first) {
+  if (port) team.copy(team.target(port).columns(first, C.cols), C.view());
+}
+
+// Writes the squared norms of C's columns to a row, from `first` on.
+template <class Team, class E>
+FULLQR_FN void give_squares(Team& team, Matrix<E> row, Matrix<E> C, Index first) {
+  for (Index j = 0; j < C.cols; ++j) {
+    const auto sum = team.sum_squares(C.column(j), constant<RealOf<E>>(1));
+    team.each(1, 1, [=](Index, Index) { row(0, first + j) = from_real<E>(sum); });
+  }
+}
+
+template <class Team, class... Outputs>
+FULLQR_FN void flush_present(Team& team, const Outputs&... ports) {
+  ((ports ? team.flush(ports) : void()), ...);
+}
+
+// A, B, b, g, d, rows -> r, x, l, the squared norms of r (zeros without b), whether the rank is
+// proven, the factors. A and one of b and g are needed, and of the results those two in the middle.
+// `rows` is the matrix that A was reduced from, if it was.
+// Options: a ProofRule. With constraints, whose unknowns are not scaled, `rtol` must be well above
+// rounding, and `noise` is the bound for B with unit rows.
+template <class Team>
+FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
+  using E = typename Team::Element;
+  using Real = RealOf<E>;
+  const Operand* operands = call.operands;
+  const Index m = operands[0].rows, n = operands[0].cols, p = operands[1].rows,
+              s = operands[9].cols;
+  const Index width = min(s, +sides_at_once);
+  const ProofRule rule{call.options[0], call.options[1], call.options[2], call.options[3]};
+  auto A_in = team.input(operands[0]), B_in = team.input(operands[1]);
+  auto b_in = team.input(operands[2]), g_in = team.input(operands[3]),
+       d_in = team.input(operands[4]);
+  auto rows_in = team.input(operands[5]);
+  auto r_out = team.output(operands[6]), x_out = team.output(operands[7]),
+       l_out = team.output(operands[8]);
+  auto squares_out = team.output(operands[9]), proven_out = team.output(operands[10]);
+  auto factors_out = team.output(operands[11]);
+  AugmentedSystem<Team> system(team, m, n, p, s);
+  FullRankTest<Team> full_rank(team, max(m, operands[5].rows), p ? 0 : n, rule);
+  RankProof<Team> of_B(team, p), of_A(team, p ? n - p : 0);
+  const auto A = system.A, r = team.matrix(m, width), x = team.matrix(n, width),
+             l = team.matrix(p, width);
+  const auto T = team.matrix(p, p), V = team.matrix(m, p), W = team.matrix(p, n);
+  while (team.next()) {
+    const auto given = team.read(A_in);
+    team.copy(A, given);
+    if (p) {
+      const Matrix<E> Y = system.constraints.Y;
+      team.copy(Y, team.read(B_in).adjoint());
+      system.constraints.factor();
+      Real size{};
+      for (Index j = 0; j < n; ++j) size = max(size, norm(team, A.column(j)));
+      wy_factor(team, T, W.columns(0, p), Y, system.constraints.tau.view());
+      team.multiply(W, Update::assign, T.upper(), Y.lower().adjoint());
+      team.multiply(V, Update::assign, A, Y.lower());
+      team.multiply(A, Update::subtract, V, W.upper());
+      system.objective.factor();
+      const auto bounds = of_B(system.constraints);
+      const Real least = of_A(system.objective).least, floor = constant<Real>(rule.underflow);
+      write_flag(team, proven_out,
+                 (bounds.equilibrated > constant<Real>(rule.noise)) & (bounds.least > floor) &
+                     (least > floor + size * constant<Real>(rule.rtol)));
+    } else {
+      system.objective.factor();
+      const auto rows = [&] { return rows_in ? team.read(rows_in) : given; };
+      write_flag(team, proven_out, full_rank(system.objective, rows));
+    }
+
+    const auto b = team.read(b_in), g = team.read(g_in), d = team.read(d_in);
+    for (Index first = 0; first < s; first += width) {
+      const Index count = min(width, s - first);
+      const Matrix<E> r_ = r.columns(0, count), x_ = x.columns(0, count), l_ = l.columns(0, count);
+      take_sides(team, r_, b, first);
+      take_sides(team, x_, g, first);
+      take_sides(team, l_, d, first);
+      system.solve(r_, x_, l_, bool(b_in), bool(g_in), bool(r_out));
+      give_sides(team, r_out, r_, first);
+      give_sides(team, x_out, x_, first);
+      give_sides(team, l_out, l_, first);
+      give_squares(team, team.target(squares_out), r_.block(0, 0, b_in ? m : 0, count), first);
+    }
+    if (factors_out) {
+      system.each_part([&](Matrix<E> part, Index i, Index j, bool adjoint) {
+        const Matrix<E> factors = team.target(factors_out);
+        if (adjoint) return team.copy(factors.block(i, j, part.cols, part.rows), part.adjoint());
+        team.copy(factors.block(i, j, part.rows, part.cols), part.view());
+      });
+    }
+    flush_present(team, r_out, x_out, l_out, squares_out, factors_out);
+  }
+}
+
+// factors, r, x, l, and any of G_r, G_x, G_l, G_squares -> any of G_A^T, G_B^T, G_b, G_g, G_d.
+template <class Team>
+FULLQR_FN void augmented_pullback_kernel(Team& team, const Call& call) {
+  using E = typename Team::Element;
+  const Operand* operands = call.operands;
+  const Index m = operands[1].rows, n = operands[2].rows, p = operands[3].rows,
+              s = operands[1].cols;
+  const Index width = min(s, +sides_at_once);
+  auto factors_in = team.input(operands[0]), r_in = team.input(operands[1]);
+  auto x_in = team.input(operands[2]), l_in = team.input(operands[3]);
+  auto G_r_in = team.input(operands[4]), G_x_in = team.input(operands[5]);
+  auto G_l_in = team.input(operands[6]), G_squares_in = team.input(operands[7]);
+  auto G_A_out = team.output(operands[8]), G_B_out = team.output(operands[9]);
+  auto G_b_out = team.output(operands[10]), G_g_out = team.output(operands[11]);
+  auto G_d_out = team.output(operands[12]);
+  AugmentedSystem<Team> system(team, m, n, p, s);
+  // [G_b, r], [x, G_g] and [G_d, l], whose products are the cotangents of the matrices.
+  const auto rs = team.matrix(m, 2 * width), xs = team.matrix(n, 2 * width),
+             ls = team.matrix(p, 2 * width);
+  while (team.next()) {
+    const auto factors = team.read(factors_in);
+    system.each_part([&](Matrix<E> part, Index i, Index j, bool adjoint) {
+      if (adjoint) return team.copy(part, factors.block(i, j, part.cols, part.rows).adjoint());
+      team.copy(part, factors.block(i, j, part.rows, part.cols));
+    });
+    system.constraints.prepare();
+    system.objective.prepare();
+    const auto r = team.read(r_in), x = team.read(x_in), l = team.read(l_in);
+    const auto G_r = team.read(G_r_in), G_x = team.read(G_x_in), G_l = team.read(G_l_in);
+    const auto G_squares = team.read(G_squares_in);
+    for (Index first = 0; first < s; first += width) {
+      const Index count = min(width, s - first);
+      const Matrix<E> G_b = rs.columns(0, count), G_g = xs.columns(count, count),
+                      G_d = ls.columns(0, count);
+      take_sides(team, rs.columns(count, count), r, first);
+      take_sides(team, xs.columns(0, count), x, first);
+      take_sides(team, ls.columns(count, count), l, first);
+      take_sides(team, G_b, G_r, first);
+      take_sides(team, G_g, G_x, first);
+      take_sides(team, G_d, G_l, first);
+      if (G_r_in || G_x_in || G_l_in)
+        system.solve(G_b, G_g, G_d, G_r_in || G_l_in, bool(G_x_in), true);
+      // The cotangent 2 r of |r|^2 has the solution (2 r, 0, 2 l), with no rounding to magnify.
+      for (const Matrix<E>& both : {rs, ls}) {
+        team.each(G_squares_in ? both.rows : 0, count, [=](Index i, Index j) {
+          both(i, j) = both(i, j) + both(i, count + j) * (2 * real(G_squares(0, first + j)));
+        });
+      }
+      const auto subtract_product = [&](const auto& port, Matrix<E> left) {
+        if (!port) return;
+        team.multiply(team.target(port), first ? Update::subtract : Update::negate,
+                      xs.columns(0, 2 * count).adjoint().transposed(),
+                      left.columns(0, 2 * count).view().transposed());
+      };
+      subtract_product(G_A_out, rs);
+      subtract_product(G_B_out, ls);
+      give_sides(team, G_b_out, G_b, first);
+      give_sides(team, G_g_out, G_g, first);
+      give_sides(team, G_d_out, G_d, first);
+    }
+    flush_present(team, G_A_out, G_B_out, G_b_out, G_g_out, G_d_out);
+  }
+}
+
+// A, b -> R, Q1^H b, and the squared norms of the rest of b: a square problem with the same
+// solution. A is tall or square.
+template <class Team>
+FULLQR_FN void reduce_kernel(Team& team, const Call& call) {
+  const Operand* operands = call.operands;
+  const Index m = operands[0].rows, n = operands[0].cols, s = operands[1].cols;
+  auto A_in = team.input(operands[0]), b_in = team.input(operands[1]);
+  auto R_out = team.output(operands[2]), c_out = team.output(operands[3]);
+  auto squares_out = team.output(operands[4]);
+  TallQR<Team> qr(team, team.matrix(m, n), s);
+  const auto sides = team.matrix(m, min(s, +sides_at_once));
+  while (team.next()) {
+    team.copy(qr.Y, team.read(A_in));
+    qr.factor();
+    give_sides(team, R_out, qr.R, 0);
+    const auto b = team.read(b_in);
+    for (Index first = 0; first < s; first += sides.cols) {
+      const auto C = sides.columns(0, min(sides.cols, s - first));
+      take_sides(team, C, b, first);
+      qr.apply(C, true);
+      give_sides(team, c_out, C.block(0, 0, n, C.cols), first);
+      give_squares(team, team.target(squares_out), C.block(n, 0, m - n, C.cols), first);
+    }
+    flush_present(team, R_out, c_out, squares_out);
+  }
+}
+
+}  // namespace fullqr::FULLQR_TARGET

@@ -1,0 +1,221 @@
+"""Solves in one kernel, for plain CPU tensors of one dtype and batch shape.
+
+The kernel proves for each matrix that the rank is full and that no row is too light for plain
+Householder QR. Each solve returns None if the kernel does not apply. Otherwise its last result says
+which matrices were proven, and `completed` fills in the others.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+
+from .._algorithms.row_blocks import is_short, shorten
+from .._autograd.augmented import Solution, all_proven, at_minimum, solve_tracked, solve_untracked
+from .._autograd.operator import Optionals
+from .._backends import select
+from .._backends.signatures import NULL_SPACE
+from .._base import tolerances
+from .._base.arguments import cast, expand
+from .._base.torch_private import forward_mode_active
+from .._rules.norms import squared_norms
+from .._rules.triangular import identity, pad, top
+from .factored import factored
+from .pair import Pair
+
+Tensors = Sequence[Tensor]
+# Sums of no more terms stay within the rank tolerance even if their errors all have one sign.
+_SHORT = 32
+_PROVEN = (0.0, 0.0, 0.0, torch.inf)  # the rule for a matrix that has passed another
+
+
+@lru_cache(maxsize=1024)
+def _rule(
+    dtype: torch.dtype, m: int, n: int, rtol: float | None, damped: bool = False
+) -> tuple[float, ...]:
+    """The kernel's ProofRule, for a matrix that is m x n before it is made tall."""
+    noise = 2 * tolerances.rank_tolerance(dtype, max(m, n))
+    # With damping the rank is full, so there is no deficiency for rounding errors to hide.
+    noise *= tolerances.BLOCKED_ERROR if max(m, n) > _SHORT and not damped else 1
+    # The kernel equilibrates the rows of a wide matrix, which says nothing of its columns.
+    least = max(rtol or 0.0, noise / m**0.5 if m < n else 0.0)
+    return noise, least, tolerances.underflow_tolerance(dtype), tolerances.LIKE_SIZE
+
+
+def applies(*tensors: Tensor) -> bool:
+    """Whether the kernels can take these tensors."""
+    if is_dynamo_compiling() or not select.is_compiled(*tensors) or forward_mode_active():
+        return False
+    return 0 not in map(Tensor.numel, tensors)
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether a backward pass may follow."""
+    return torch.is_grad_enabled() and True in [X.requires_grad for X in tensors]
+
+
+def _general(A: Tensor, B: Any, b: Any, g: Any, d: Any) -> Optionals:
+    """What the kernel gives, from operators that have every derivative."""
+    if g is None:
+        x, r = factored(A).solve(b) if B is None else Pair(B.mH, A.mH).lse(b, d)[:2]
+        return r, x, None, squares_of(r)
+    if B is None:
+        return factored(A).transposed().solve(g)[0], None, None, None
+    l, r, _ = Pair(B.mH, A.mH).glm(g)
+    return r, None, l, None
+
+
+def squares_of(residual: Tensor) -> Tensor:
+    """The squared norms of the columns as the kernel gives them: a row with the same dtype."""
+    return cast(squared_norms(residual).unsqueeze(-2), residual.dtype)
+
+
+def _solve(inputs: Optionals, rule: tuple[float, ...], wanted: str, tracked: bool) -> Solution:
+    return (
+        solve_tracked(inputs, rule, _general) if tracked else solve_untracked(inputs, rule, wanted)
+    )
+
+
+def completed(found: Tensors | None, general: Callable[..., Tensors], *inputs: Tensor) -> Tensors:
+    """What a kernel `found`, with the results of `general` for the matrices left unproven."""
+    if found is None:
+        return general(*inputs)
+    *results, proven = found
+    if all_proven(proven):
+        return results
+    others = (proven == 0)[..., 0, 0]
+    if others.all():
+        return general(*inputs)
+    pairs = zip(results, general(*(X[others] for X in inputs)), strict=True)
+    return [X.clone().index_put_((others,), Y) for X, Y in pairs]
+
+
+def _adjoint(A: Tensor) -> Tensor:
+    return A.mH.resolve_conj() if A.is_complex() else A.mT
+
+
+def least_squares(A: Tensor, B: Tensor, rtol: float | None) -> Tensors | None:
+    """`A^+ B`, and the squared norms of the residuals as a row of A's dtype."""
+    if not applies(A, B):
+        return None
+    (m, n), tracked = A.shape[-2:], is_tracked(A, B)
+    rule = _rule(A.dtype, m, n, rtol)
+    if m < n:
+        X, _, _, squares, proven = _solve((_adjoint(A), None, None, B, None), rule, "r", tracked)
+    elif tracked:
+        _, X, _, squares, proven = solve_tracked((A, None, B, None, None), rule, _general)
+    elif is_short(A, B):
+        _, X, _, squares, proven = solve_untracked((A, None, B, None, None), rule, "x")
+    else:
+        X, squares, proven = _by_blocks(A, B, None, rtol)
+    return X, squares, proven
+
+
+def damped(A: Tensor, B: Tensor, damping: Tensor | None) -> tuple[Tensor, Tensor]:
+    """With rows that add `|damping X|^2` to `|A X - B|^2`."""
+    if damping is None:
+        return A, B
+    A = torch.cat([A, expand(damping, A.shape[:-2])], -2)
+    return A, pad(B, A.shape[-2], B.shape[-1])
+
+
+def _by_blocks(A: Tensor, B: Tensor, damping: Tensor | None, rtol: float | None) -> Tensors:
+    """The X and the squares of the damped problem, which is tall, with no derivatives."""
+    m, n = A.shape[-2:]
+    short, sides, lacking = shorten(A, B)
+    short, sides = damped(short, sides, damping)
+    rule, rows = _rule(A.dtype, max(m, n), n, rtol, damping is not None), None if short is A else A
+    _, X, _, squares, proven = solve_untracked((short, None, sides, None, None), rule, "x", rows)
+    return X, squares if lacking is None else squares + lacking, proven
+
+
+def regression(A: Tensor, B: Tensor, damping: Tensor | None) -> Tensors | None:
+    """X, the squares and `A X` for the damped problem, or None unless every rank is proven.
+
+    Nothing is kept of the factors, which the gradient of the squares does not need.
+    """
+    m, n = A.shape[-2:]
+    if (
+        not applies(A, B)
+        or A.shape[:-2] != B.shape[:-2]
+        or m + (0 if damping is None else len(damping)) < n
+    ):
+        return None
+    with torch.no_grad():
+        X, squares, proven = _by_blocks(A, B, damping, None)
+    if not all_proven(proven):
+        return None
+
+    def again(A: Tensor, B: Tensor) -> Optionals:
+        A, sides = damped(A, B, damping)
+        inputs = A, None, sides, None, None
+        r, X, _, squares = (
+            solve_tracked(inputs, _PROVEN, _general) if applies(A) else _general(*inputs)
+        )[:4]
+        assert r is not None
+        return X, squares, B - top(r, m)
+
+    return at_minimum(A, B, X, squares, again)
+
+
+def residual(A: Tensor, B: Tensor, rtol: float | None) -> Tensors | None:
+    """`B - A A^+ B`."""
+    if not applies(A, B) or A.shape[-2] < A.shape[-1]:
+        return None
+    rule = _rule(A.dtype, *A.shape[-2:], rtol)
+    found = _solve((A, None, B, None, None), rule, "r", is_tracked(A, B))
+    return found.r, found.proven
+
+
+def inverse(A: Tensor, rtol: float | None) -> Tensors | None:
+    """`A^+`, contiguous."""
+    if not applies(A):
+        return None
+    *batch, m, n = A.shape
+    I = identity(A, min(m, n), min(m, n))
+    inputs = _adjoint(A) if m < n else A, None, None, I.expand(*batch, -1, -1) if batch else I, None
+    found = _solve(inputs, _rule(A.dtype, m, n, rtol), "r", is_tracked(A))
+    X = found.r.contiguous() if m < n else _adjoint(found.r)
+    return X, found.proven
+
+
+def null_space(A: Tensor) -> Tensors | None:
+    """The basis that `null_space` gives a wide A of full rank."""
+    m, n = A.shape[-2:]
+    if m >= n or not applies(A) or is_tracked(A):
+        return None
+    N, proven = select.run(NULL_SPACE, (A, *_rule(A.dtype, m, n, None)))
+    return N, proven
+
+
+def _pair_rule(dtype: torch.dtype) -> tuple[float, ...]:
+    """Unlike `Pair`, the kernel does not scale the problem, and can lose its condition number."""
+    least = 1 / tolerances.unscaled_condition(dtype)
+    return least, least, tolerances.underflow_tolerance(dtype), tolerances.LIKE_SIZE
+
+
+def _own(X: Tensor) -> Tensor:
+    """A result that users may change in place before the backward pass."""
+    return X.clone() if X.requires_grad else X
+
+
+def lse(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> Tensors | None:
+    """The solution, and the squared norms of the residuals as a row of A's dtype."""
+    (m, n), p = A.shape[-2:], B.shape[-2]
+    if not 0 <= n - p <= m or not applies(A, b, B, d):
+        return None
+    found = _solve((A, B, b, None, d), _pair_rule(A.dtype), "x", is_tracked(A, b, B, d))
+    return _own(found.x), found.squares, found.proven
+
+
+def glm(A: Tensor, B: Tensor, b: Tensor) -> Tensors | None:
+    """x and u."""
+    (n, m), p = A.shape[-2:], B.shape[-1]
+    if not 0 <= n - m <= p or not applies(A, B, b):
+        return None
+    inputs = _adjoint(B), _adjoint(A), None, b, None
+    found = _solve(inputs, _pair_rule(A.dtype), "rl", is_tracked(A, B, b))
+    return _own(found.l), _own(found.r), found.proven
