@@ -1,6 +1,6 @@
 """Exactly differentiable QR factorizations for PyTorch, and the solvers built on them."""
 
-from . import _compatibility, bases
+from . import _compatibility, bases, linalg
 from ._backends.info import backend_info
 from ._factorizations.explicit import full_qr, lq, ql, qr, rq
 from ._factorizations.generalized import gqr, grq, pivoted_gqr
@@ -35,6 +35,7 @@ __all__ = [
     "gqr",
     "grq",
     "householder_product",
+    "linalg",
     "lq",
     "lse",
     "lse_cond",

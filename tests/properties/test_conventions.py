@@ -12,7 +12,7 @@ from torch_fullqr._backends.select import force
 
 
 def test_the_table_has_every_operator():
-    others = {"backend_info", "orthogonal", "fit", "bases"}
+    others = {"backend_info", "orthogonal", "fit", "bases", "linalg"}
     functions = {name for name in fq.__all__ if name.islower()} - others
     assert functions == {op.name.split("-")[0] for op in OPERATORS}
 

@@ -12,7 +12,7 @@ LAYERS = [
     *("_base", "_rules", "_backends", "_algorithms", "_autograd", "_factorizations", "_factors"),
     *("_distributed", "_solvers", "_modules"),
     *(f"_fit/{name}" for name in ("linear", "models", "problem", "iteration", "derivatives")),
-    *("_fit/results", "_fit", "bases", "_compatibility", "__init__"),
+    *("_fit/results", "_fit", "bases", "linalg", "_compatibility", "__init__"),
 ]
 
 

@@ -20,7 +20,9 @@ def signature(function):
 def describe(name, value):
     if inspect.ismodule(value):
         for member in value.__all__:
-            yield from describe(f"{name}.{member}", getattr(value, member))
+            # What `linalg` passes on is torch's promise, and changes with its version.
+            if getattr(value, member) is not getattr(torch.linalg, member, None):
+                yield from describe(f"{name}.{member}", getattr(value, member))
     elif inspect.isfunction(value):
         yield name + signature(value)
     elif inspect.isclass(value):

@@ -108,6 +108,7 @@ def test_result_tuples_and_public_names():
         assert_close(orthonormal(2 * torch.eye(4, 3)), torch.eye(4, 3))
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_the_package_is_imported():
     printed = run_python(f"""
         import pickle, torch

@@ -1,0 +1,305 @@
+"""`fq.linalg` against `torch.linalg`."""
+
+import json
+import pickle
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+from like_torch import assert_alike, assert_same, assert_same_error, fields
+from structured import deficient
+from support import (
+    DOUBLES,
+    assert_near,
+    assert_orthonormal,
+    check_derivatives,
+    conditioned,
+    each_dtype,
+    eps,
+    randn,
+    run_python,
+)
+from torch.func import grad, jacfwd, jacrev, vmap
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+import torch_fullqr as fq
+from torch_fullqr import linalg
+from torch_fullqr._solvers import drivers
+
+OURS = ("householder_product", "lstsq", "pinv", "qr")
+MODES = ("reduced", "complete", "r")
+SHAPES = ((6, 4), (4, 4), (4, 6))
+
+
+@pytest.fixture(autouse=True)
+def on_cpu(device):
+    if device.type != "cpu":
+        pytest.skip("torch has most of its drivers on the CPU only")
+
+
+def test_every_other_name_is_torchs():
+    names = {}
+    exec("from torch_fullqr.linalg import *", names)
+    public = [name for name in dir(torch.linalg) if not name.startswith("_")]
+    assert tuple(name for name in public if names[name] is not getattr(torch.linalg, name)) == OURS
+    assert pickle.loads(pickle.dumps(fq.linalg.qr)) is linalg.qr
+
+
+@pytest.mark.slow
+def test_torchs_own_samples():
+    counts = json.loads(
+        run_python(
+            f"import sys; sys.path[:0] = [{str(Path(__file__).parent)!r}]; import linalg_opinfo"
+        )
+    )
+    assert set(counts) == {*OURS, "errors"}
+
+
+def test_ours_may_be_assigned_to_torchs_names(monkeypatch):
+    A = torch.ones(3, 2, dtype=torch.float64)
+    expected = torch.linalg.pinv(A), torch.linalg.qr(A)
+    for name in OURS:
+        monkeypatch.setattr(torch.linalg, name, getattr(linalg, name))
+    assert_close((torch.linalg.pinv(A), torch.linalg.qr(A)), expected)
+
+
+def test_the_common_calls_do_not_reach_torch(monkeypatch):
+    A, b = conditioned((2,), 6, 4), randn(2, 6)
+    for name in OURS:
+        monkeypatch.setattr(linalg, f"_torch_{name}", None)
+    assert_same("qr", torch.nn.Parameter(A[0]))
+    assert_same("householder_product", *torch.geqrf(A))
+    assert_same("pinv", A.mT, 1e-15)
+    assert_same("pinv", input=A, rtol=1e-3)
+    for driver in (None, *drivers.DRIVERS):
+        for rcond in (None, -1, 1e-6):
+            assert_same("lstsq", A, b, rcond, driver=driver)
+            assert_same("lstsq", input=A[:1].mT, b=randn(3, 4, 2), rcond=rcond, driver=driver)
+
+
+def structured(m, n, dtype):
+    """Batches with exact zeros, in which no sign hangs on rounding."""
+    A, I = conditioned((2,), m, n, dtype), torch.eye(m, n, dtype=dtype).expand(2, m, n)
+    yield from (I, -I, 0 * I, A.triu(), A.triu(-1), A.real.to(dtype), A * I)
+    yield from (I.flip(-2), -I.flip(-2), -I.roll(1, -2), A.triu() * (torch.arange(n) > 0))
+    yield torch.block_diag(A[0, :2, :2], A[1, 2:, 2:]).expand(2, m, n)
+    yield torch.stack([A[0], I[0]])
+
+
+@each_dtype()
+@pytest.mark.parametrize("mode", MODES)
+def test_qr_has_torchs_signs(dtype, mode):
+    for shape in SHAPES:
+        for A in structured(*shape, dtype):
+            assert_same("qr", A, mode)
+            assert_same("qr", A[1].clone().requires_grad_(), mode=mode)
+
+
+def test_qr_has_torchs_signs_on_every_path(path):
+    for A in structured(6, 4, torch.float64):
+        assert_same("qr", A, "complete")
+
+
+@each_dtype(DOUBLES)
+def test_qr_at_deficient_rank(dtype):
+    for A in deficient(6, 4, dtype).values():
+        Q, R = linalg.qr(A.requires_grad_(), "complete")
+        assert_orthonormal(Q.detach())
+        assert_near(Q @ R, A, 100 * eps(dtype))
+        G = randn(6, 4, dtype=dtype)
+        assert_near(torch.autograd.grad(Q @ R, A, G)[0], G, 1e-6)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_qr_has_derivatives_in_every_mode(mode):
+    check_derivatives(lambda A: linalg.qr(A, mode)[mode == "r" :], [conditioned((), 4, 2)])
+    # A triangular A stays triangular, so its signs stay fixed.
+    check_derivatives(
+        lambda A: linalg.qr(A.triu(), mode)[mode == "r" :], [1 + torch.eye(4, 2).double()]
+    )
+
+
+def test_qr_has_torchs_derivative_where_the_signs_jump():
+    A = torch.eye(4, 3, dtype=torch.float64)
+    for jacobian in (jacrev, jacfwd):
+        ours, theirs = (jacobian(lambda A, m=m: tuple(m.qr(A)))(A) for m in (linalg, torch.linalg))
+        assert_close(ours, theirs)
+
+
+def test_a_checkpoint_recomputes_the_same_factors():
+    A = deficient(6, 4, torch.float64)["rank 2"].requires_grad_()
+    Q = checkpoint(lambda A: linalg.qr(2 * A).Q, A, use_reentrant=True)
+    assert torch.equal(Q, linalg.qr(2 * A).Q)
+
+
+@each_dtype()
+def test_solvers_at_deficient_rank(dtype):
+    for m, n in SHAPES:
+        B = randn(m, 2, dtype=dtype)
+        for name, A in deficient(m, n, dtype).items():
+            if "nearly" not in name:  # too ill-conditioned to compare, where its rank is full
+                assert_same("pinv", A)
+                assert_same(
+                    "lstsq", torch.stack([A, conditioned((), m, n, dtype)]), B[None], driver="gelsd"
+                )
+
+
+@pytest.mark.parametrize("rcond", [None, -1, 0, 1e-12, 0.003, 0.03, 0.3, 1, 2.0])
+def test_rank_rules(rcond):
+    B = randn(5, 2)
+    # The top-level solvers keep a tiny column, which torch drops.
+    for scales in ([1, 0.1, 0.01], [1, 1, 1e-10], [1, 1, 1e-17]):
+        A = torch.eye(5, 3, dtype=torch.float64) * torch.tensor(scales, dtype=torch.float64)
+        for driver in ("gels", "gelsd", "gelss"):
+            assert_same("lstsq", A, B, rcond, driver=driver)
+        if scales[-1] > (5 * eps(A.dtype) if rcond is None else rcond):
+            assert_same("lstsq", A, B, rcond)
+        else:  # which columns torch's gelsy keeps changes from call to call
+            assert linalg.lstsq(A, B, rcond).rank < 3
+        assert_same("pinv", A, rtol=rcond)
+        assert_same("pinv", A, atol=rcond)
+
+
+def test_gelsy_judges_a_wide_matrix_by_its_pivot_columns():
+    A = torch.zeros(2, 17, dtype=torch.float64)
+    A[0, 0], A[1, 1:] = 1, 0.05  # the singular values are 1 and 0.2
+    assert linalg.lstsq(A, randn(2), 0.1).rank == torch.linalg.lstsq(A, randn(2), 0.1).rank == 1
+    assert assert_same("lstsq", A, randn(2), 0.1, driver="gelsd").rank == 2
+
+
+def test_other_options_of_pinv():
+    A = conditioned((2,), 4, 4, condition=100)
+    tolerances = torch.tensor([1e-3, 0.1], dtype=torch.float64)
+    assert_same("pinv", A, tolerances)
+    assert_same("pinv", A, rcond=0.1)
+    assert_same("pinv", A[0], atol=tolerances, rtol=tolerances / 2)
+    assert_same("pinv", A, 1e-9, True)
+    assert_same("pinv", A, hermitian=True)
+
+
+def calls(dtype=torch.float64):
+    A = conditioned((2,), 5, 3, dtype)
+    arguments = torch.geqrf(A), (A, randn(2, 5, dtype=dtype)), (A,), (A,)
+    return zip(OURS, arguments, strict=True)
+
+
+def test_out():
+    for name, arguments in calls():
+        expected = getattr(torch.linalg, name)(*arguments)
+        out = tuple(X.new_empty(0) for X in fields(expected))
+        result = getattr(linalg, name)(*arguments, out=out if len(out) > 1 else out[0])
+        assert all(X is Y for X, Y in zip(fields(result), out, strict=True))
+        assert_close(out, fields(expected))
+
+
+def test_subclasses_views_and_autocast():
+    class Tagged(torch.Tensor):
+        pass
+
+    for name, arguments in calls(torch.complex128):
+        assert_same(name, *(X.as_subclass(Tagged) for X in arguments))
+        assert_same(name, *(X.conj() for X in arguments))
+    for name, arguments in calls(torch.float32):
+        with torch.autocast("cpu"):
+            assert_same(name, *arguments)
+
+
+def test_errors_are_torchs():
+    for name, (A, *rest) in calls():
+        for bad in (A.half(), A.long(), A[0, 0], A.to_sparse(), A.numpy(), None):
+            assert_same_error(name, bad, *rest)
+    A, b = randn(2, 5, 3), randn(2, 5)
+    for mode in ("full", None, True):
+        assert_same_error("qr", A, mode)
+    for tau in (randn(2, 4), randn(3), randn(1, 3), randn(2, 3).float()):
+        assert_same_error("householder_product", A, tau)
+    assert_same_error("householder_product", A.mT, randn(2, 3))
+    for B in (
+        b[0],
+        b[:1],
+        b.float(),
+        randn(5, 2),
+        randn(3, 5, 1),
+        randn(2, 4, 1),
+        randn(1, 2, 5, 1),
+    ):
+        assert_same_error("lstsq", A, B)
+    for options in ({"driver": "qr"}, {"driver": 1}, {"rcond": "0.1"}, {"rtol": 0.1}):
+        assert_same_error("lstsq", A, b, **options)
+    for options in (
+        {"rcond": 0.1, "rtol": 0.1},
+        {"hermitian": 0},
+        {"hermitian": True},
+        {"rtol": 1j},
+    ):
+        assert_same_error("pinv", A, **options)
+    assert_same_error("pinv", A * torch.nan)
+    if torch.backends.mkl.is_available():
+        assert_same_error("lstsq", A, b * torch.nan)
+
+
+def loss(module, name, *arguments):
+    result = fields(getattr(module, name)(*arguments))[0]
+    return (result + 1).abs().square().sum()
+
+
+@each_dtype(DOUBLES)
+def test_derivatives_and_transforms(dtype):
+    for name, arguments in calls(dtype):
+        ours, theirs = (partial(loss, module, name) for module in (linalg, torch.linalg))
+        check_derivatives(ours, arguments, second=False)
+        every = tuple(range(len(arguments)))
+        expected = grad(theirs, every)(*arguments)
+        assert_close(grad(ours, every)(*arguments), expected)
+        assert_close(vmap(grad(ours, every))(*arguments), expected)
+    residuals = lambda A, b: linalg.lstsq(A, b, driver="gelsd").residuals  # noqa: E731
+    check_derivatives(residuals, dict(calls(dtype))["lstsq"], second=False)
+
+
+def compiled(function, backend="aot_eager"):
+    torch.compiler.reset()
+    return torch.compile(function, fullgraph=True, backend=backend)
+
+
+def test_compile():
+    def results(module, A, b, tau):
+        return (
+            module.qr(A.triu()),
+            module.householder_product(A, tau),
+            module.pinv(A, 1e-9),
+            module.lstsq(A, b, rcond=1e-9),
+        )
+
+    def gradients(found):
+        return torch.autograd.grad(sum(fields(X)[0].sin().sum() for X in found), leaves)
+
+    leaves = [X.requires_grad_() for X in (conditioned((), 5, 3), randn(5), randn(3) / 2)]
+    actual, expected = compiled(partial(results, linalg))(*leaves), results(torch.linalg, *leaves)
+    for X, Y in zip(actual, expected, strict=True):
+        assert_alike(X, Y)
+    assert_close(gradients(actual), gradients(expected))
+
+
+def test_compiled_lstsq_keeps_each_drivers_results():
+    def results(module, A, B):
+        wide = [module.lstsq(A.mT, B[:, :3], 0.05, driver=name) for name in ("gels", "gelss")]
+        return *wide, module.lstsq(A, B), module.lstsq(A, B, driver="gelsd")
+
+    A, B = conditioned((1,), 5, 3, torch.complex128, 100), randn(2, 5, 2, dtype=torch.complex128)
+    actual = compiled(partial(results, linalg), "eager")(A, B)
+    for X, Y in zip(actual, results(torch.linalg, A, B), strict=True):
+        assert_alike(X, Y)
+
+
+@each_dtype(DOUBLES)
+def test_derivatives_of_compiled_lstsq_at_constant_rank(dtype):
+    def solution(U, V, B):
+        return drivers.in_graph(U @ V, B, 1e-9, "gelsd")[0]
+
+    U, V, B = conditioned((), 5, 2, dtype), conditioned((), 2, 3, dtype), randn(5, 2, dtype=dtype)
+    check_derivatives(solution, [U, V, B])
+    checks = ["test_schema", "test_faketensor", "test_autograd_registration"]
+    arguments = U.requires_grad_(), B, None, "gelsd"
+    torch.library.opcheck(drivers.Driver.overload, arguments, test_utils=checks)

@@ -1,0 +1,151 @@
+"""Least squares with the rank rules and the results of torch's LAPACK drivers."""
+
+from cmath import isfinite
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.linalg import lstsq as torch_lstsq
+from torch.linalg import pinv as torch_pinv
+from torch.linalg import svdvals
+
+from .._autograd.operator import Operator, Optionals, Tensors, or_zeros
+from .._autograd.products import matmul
+from .._autograd.solvers import as_integers
+from .._backends.signatures import NOTHING, Kernel, Shapes
+from .._base.arguments import expand, real_dtype
+from .._base.torch_private import no_autocast
+from .._factors import full_rank
+from .._rules.norms import squared_norms
+from .system import shaped_squares
+
+DRIVERS = ("gelsy", "gelsd", "gels", "gelss")
+_BY_SVD = ("gelsd", "gelss")
+EPS = {
+    dtype: torch.finfo(dtype).eps
+    for dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128)
+}
+
+
+def safe_rtol(A: Tensor, rcond: float | None) -> float:
+    """A ratio of singular values above which torch's SVD finds full rank.
+
+    The margin is for its rounding, and for the eps that LAPACK puts for an `rcond` up to zero.
+    """
+    eps = EPS[A.dtype]
+    return (eps * max(A.shape[-2:]) if rcond is None else max(rcond, 0)) + 4 * eps
+
+
+def _paired(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, bool] | None:
+    """Matrices with one batch shape, and whether B held vectors. None if torch refuses them."""
+    rows = A.shape[:-1]
+    if B.shape == rows:
+        return A, B.unsqueeze(-1), True
+    if B.shape[:-1] == rows:
+        return A, B, False
+    if B.ndim != A.ndim or B.shape[-2] != rows[-1]:
+        return None
+    sizes = list(zip(A.shape[:-2], B.shape[:-2], strict=True))
+    if any(a != b and a != 1 and b != 1 for a, b in sizes):
+        return None
+    batch = tuple(b if a == 1 else a for a, b in sizes)
+    return expand(A, batch), expand(B, batch), False
+
+
+def at_full_rank(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Tensors | None:
+    """torch's four results, or None unless the driver is sure to find full rank."""
+    if (pair := _paired(A, B)) is None:
+        return None
+    shape = A.shape
+    m, n = shape[-2], shape[-1]
+    rtol = safe_rtol(A, 0 if driver == "gels" else rcond)
+    if m < n and driver == "gelsy":
+        rtol *= n**0.5  # it judges m of the columns, which are worse conditioned than all n
+    found = full_rank.least_squares(pair[0], pair[1], rtol)
+    if found is None or not full_rank.all_proven(found[2]):
+        return None
+    X, row, _ = found
+    if not isfinite(X.sum().item()):  # torch raises at a NaN in B
+        return None
+    real = real_dtype(A.dtype)
+    if driver == "gels":
+        rank = A.new_empty(0, dtype=torch.int64)
+    else:
+        rank = A.new_full(shape[:-2], min(m, n), dtype=torch.int64)
+    return (
+        X.squeeze(-1) if pair[2] else X,
+        shaped_squares(row, False, real)
+        if m > n and driver != "gelsy"
+        else A.new_empty(0, dtype=real),
+        rank,
+        svdvals(A.detach()) if driver in _BY_SVD else A.new_empty(0, dtype=real),
+    )
+
+
+def _shapes(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Shapes:
+    m, n = A.shape[-2:]
+    rank = NOTHING if driver == "gels" else (1, 1)
+    return (n, B.shape[-1]), rank, (min(m, n), 1) if driver in _BY_SVD else NOTHING
+
+
+class Driver(Operator):
+    """`A, B, rcond, driver -> X, rank, singular values`, since torch cannot compile its own.
+
+    The derivatives are torch's: those of `pinv(A) @ B` at constant rank.
+    """
+
+    kernel = Kernel("linalg_lstsq", "Tensor A, Tensor B, float? rcond, str driver", 3, _shapes)
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        A, B, rcond, driver = arguments
+        A, B = A.detach(), B.detach()
+        with no_autocast():
+            found = at_full_rank(A, B, rcond, driver) or torch_lstsq(A, B, rcond, driver=driver)
+        outputs = cls.kernel.allocate((A, B, rcond, driver))
+        for output, value in zip(outputs, (found[0], *found[2:]), strict=True):
+            output.copy_(value.reshape(output.shape))
+        return tuple(output.detach() for output in outputs)
+
+    @classmethod
+    def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
+        super().setup_context(ctx, inputs, output)
+        ctx.mark_non_differentiable(*output[1:])
+
+    @classmethod
+    def pullback(cls, saved: Sequence[Any], cotangents: Optionals, _: Sequence[bool]) -> Optionals:
+        (A, B, *_options), G = saved, cotangents[0]
+        if G is None:
+            return ()
+        P = torch_pinv(A)
+        X, G_B = P @ B, P.mH @ G
+        return (B - A @ X) @ (P @ G_B).mH - G_B @ X.mH + P.mH @ X @ (G - P @ (A @ G)).mH, G_B
+
+    @classmethod
+    def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
+        A, B = saved[:2]
+        P, dA, dB = torch_pinv(A), or_zeros(tangents[0], A), or_zeros(tangents[1], B)
+        X = P @ B
+        Z = dA.mH @ (P.mH @ X)
+        return P @ (dB - dA @ X + P.mH @ (dA.mH @ (B - A @ X)) - A @ Z) + Z, None, None
+
+
+def in_graph(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Tensors | None:
+    """torch's four results, with the shapes that they have at full rank. None for bad shapes."""
+    if (pair := _paired(A, B)) is None:
+        return None
+    X, rank, values = Driver.call(pair[0], pair[1], rcond, driver)
+    real = real_dtype(A.dtype)
+    own = tuple(slice(size) for size in A.shape[:-2])  # these two do not broadcast with B
+    has_residuals = A.shape[-2] > A.shape[-1] and driver != "gelsy"
+    return (
+        X.squeeze(-1) if pair[2] else X,
+        squared_norms(matmul(pair[0], X) - pair[1])
+        if has_residuals
+        else A.new_empty(0, dtype=real),
+        A.new_empty(0, dtype=torch.int64)
+        if driver == "gels"
+        else as_integers(rank)[..., 0][own].contiguous(),
+        values.real[..., 0][own].contiguous() if driver in _BY_SVD else A.new_empty(0, dtype=real),
+    )
