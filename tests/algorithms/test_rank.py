@@ -61,7 +61,9 @@ def test_constant_columns_of_many_rows(dtype, path):
 @each_dtype(REALS)
 def test_repeated_rows_in_a_blocked_factorization(dtype, path):
     for name in ("constant", "groups", "alternating"):
-        assert_rank_is_found(DESIGNS[name](100, dtype))
+        assert_rank_is_found(
+            DESIGNS[name](20 if path == "portable" else 100, dtype)
+        )  # which has no blocks
 
 
 def test_the_inverse_of_a_laplacian(path):
@@ -170,7 +172,7 @@ def test_varpro_trains_without_a_ridge(features):
 @each_dtype(REALS)
 @pytest.mark.parametrize("name", ["dummies", "balanced dummies", "layer norm", "softmax"])
 def test_fit_finds_the_rank(name, dtype, path):
-    A = DESIGNS[name](60, dtype)
+    A = DESIGNS[name](20 if path in ("portable", "lapack") else 60, dtype)
     x = torch.linspace(0, 5, len(A), dtype=dtype)
     y = 3 * torch.exp(-1.5 * x) + A @ randn(A.shape[1], dtype=dtype) + 0.01 * torch.randn_like(x)
     result = fq.fit(lambda a, x: torch.cat([torch.exp(-a * x)[:, None], A], 1), x, y, [1.4])

@@ -94,6 +94,7 @@ def test_the_kernels_are_built():
     assert info["instruction_set"] == info["instruction_sets"][0]
 
 
+@pytest.mark.slow
 def test_without_the_extension_it_works_and_warns_once():
     printed = run_python(
         """
@@ -112,6 +113,7 @@ def test_without_the_extension_it_works_and_warns_once():
     assert printed.split() == ["1", "True", "False"]
 
 
+@pytest.mark.slow
 def test_import_and_eager_use_load_nothing_heavy():
     printed = run_python(
         """

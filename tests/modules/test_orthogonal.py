@@ -73,6 +73,7 @@ def test_zero_half_precision_and_batched_weights():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_a_very_tall_weight_needs_no_square_array():
     setup = "layer = torch.nn.Linear(50, 30000); torch.optim.SGD(layer.parameters())"
     work = (

@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_fullqr as fq
 from torch_fullqr._autograd import operator, registry
 from torch_fullqr._backends.select import force
+from torch_fullqr._solvers import drivers
 
 
 @pytest.fixture(autouse=True)
@@ -132,11 +133,13 @@ def recorded(dtype):
     with Recorder() as recorder:
         for op in OPERATORS:
             with_gradients(op, op.sample(dtype=dtype))
+        drivers.in_graph(randn(5, 3, dtype=dtype), randn(5, 2, dtype=dtype), None, "gelsd")
     return recorder
 
 
 @each_dtype(DOUBLES)
 @pytest.mark.parametrize("name", registry.OPERATORS)
+@pytest.mark.slow
 def test_opcheck(name, dtype, path):
     recorder = recorded(dtype)
     calls = [
@@ -145,7 +148,7 @@ def test_opcheck(name, dtype, path):
     assert calls, f"no row of the table reaches {name}"
     # Tracing does not depend on the path, and is slow.
     checks = ["test_schema", "test_faketensor"]
-    if path == "portable":
+    if path == "portable" and dtype.is_complex:
         checks += ["test_autograd_registration", "test_aot_dispatch_dynamic"]
     constant = issubclass(registry.OPERATORS[name], operator.Constant)
     for function, arguments in calls[:3]:

@@ -30,6 +30,7 @@ def test_gradient_matches_finite_differences_on_every_path(op, dtype, path):
     [("tall", torch.complex128), ("square", torch.float64), ("wide", torch.complex128)],
     ids=str,
 )
+@pytest.mark.slow
 def test_gradcheck_and_gradgradcheck(op, dtype, shape):
     check_derivatives(op.smooth, op.sample(shape, dtype))
 
@@ -52,6 +53,7 @@ def test_second_derivatives_agree_in_all_four_orders(op, shape):
 
 @each_differentiable
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
+@pytest.mark.slow
 def test_third_derivative(op, mode):
     X, *others = op.sample(batch=())
     D = torch.randn_like(X)

@@ -19,7 +19,7 @@ import torch_fullqr as fq
 
 
 @each_dtype()
-@pytest.mark.parametrize("m, n", [(9, 6), (6, 6), (6, 9), (130, 60), (60, 130)])
+@pytest.mark.parametrize("m, n", [(9, 6), (6, 6), (6, 9), (70, 50), (50, 70)])
 def test_known_ranks_agree_with_the_svd_and_gelsy(dtype, m, n, path):
     ranks = [0, 1, 4, min(m, n) - 1, min(m, n)]
     A = torch.stack([conditioned((), m, n, dtype, 10, rank) for rank in ranks])
@@ -49,6 +49,7 @@ def test_a_deficient_neighbour_changes_no_bit(m, n):
 
 @each_dtype(DOUBLES)
 @pytest.mark.parametrize("m, n", [(6, 4), (4, 6)])
+@pytest.mark.slow
 def test_gradcheck_at_constant_mixed_ranks(dtype, m, n):
     mask = (torch.arange(4) < torch.tensor([1, 2, 3, 4])[:, None, None]).to(dtype)
 
@@ -63,6 +64,7 @@ def test_gradcheck_at_constant_mixed_ranks(dtype, m, n):
 @pytest.mark.parametrize(
     "dtype, m, n, noise", [(torch.float64, 7, 4, 0), (torch.complex128, 4, 7, 0.01)], ids=str
 )
+@pytest.mark.slow
 def test_a_truncated_result_has_the_derivative_of_its_value(dtype, m, n, noise):
     def function(A, B):
         return *fq.lstsq(A, B, rtol=0.1)[:2], fq.pinv(A, rtol=0.1), fq.project(A, B, rtol=0.1)

@@ -11,6 +11,7 @@ from torch_fullqr._backends.cuda import launch as cuda
 from torch_fullqr._backends.cuda.samples import mismatch, samples
 from torch_fullqr._base.tolerances import pivot_tolerance
 
+pytestmark = pytest.mark.slow  # compiles the host run
 SHAPES = [(1, 1), (3, 3), (4, 1), (1, 4), (2, 5), (6, 6), (7, 7), (13, 5), (5, 13), (3, 70)]
 
 

@@ -11,6 +11,7 @@ from torch_fullqr._backends import select
 from torch_fullqr._backends.cuda import check as cuda_check
 from torch_fullqr._backends.cuda import launch as cuda
 
+pytestmark = pytest.mark.slow  # compiles the host run
 CPU = torch.device("cpu")
 
 

@@ -149,6 +149,7 @@ def test_inside_a_compiled_function():
 
 
 @pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacfwd])
+@pytest.mark.slow
 def test_a_third_derivative_is_refused(transform):
     x = torch.linspace(0, 3, 12, dtype=torch.float64)
 

@@ -48,6 +48,7 @@ def test_a_basis_fits_after_its_first_use_under_a_mode(use, either_path):
     close(torch.cat([result.alpha, result.coefficients]), torch.tensor([1.5, 3, 0.5]), 1e-7)
 
 
+@pytest.mark.slow
 def test_fits_after_an_import_under_modes():
     printed = run_python("""
         import torch
