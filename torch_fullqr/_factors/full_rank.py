@@ -40,8 +40,9 @@ def _rule(
     noise = 2 * tolerances.rank_tolerance(dtype, max(m, n))
     # With damping the rank is full, so there is no deficiency for rounding errors to hide.
     noise *= tolerances.BLOCKED_ERROR if max(m, n) > _SHORT and not damped else 1
-    # The kernel equilibrates the rows of a wide matrix, which says nothing of its columns.
-    least = max(rtol or 0.0, noise / m**0.5 if m < n else 0.0)
+    # Of a wide matrix the kernel equilibrates the rows, which says nothing of the columns, and the
+    # last pivot may be sqrt(n) times smaller than the least singular value.
+    least = max((rtol or 0.0) * n**0.5, noise / m**0.5) if m < n else rtol or 0.0
     return noise, least, tolerances.underflow_tolerance(dtype), tolerances.LIKE_SIZE
 
 

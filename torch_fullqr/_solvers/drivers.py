@@ -60,8 +60,6 @@ def at_full_rank(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Tens
     shape = A.shape
     m, n = shape[-2], shape[-1]
     rtol = safe_rtol(A, 0 if driver == "gels" else rcond)
-    if m < n and driver == "gelsy":
-        rtol *= n**0.5  # it judges m of the columns, which are worse conditioned than all n
     found = full_rank.least_squares(pair[0], pair[1], rtol)
     if found is None or not full_rank.all_proven(found[2]):
         return None
