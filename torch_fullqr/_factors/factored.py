@@ -100,9 +100,9 @@ def after_truncation(A: Tensor, kept: Tensor, factor: Callable[[Tensor], Factore
 
     That matrix keeps its rank however A changes, so the rules at constant rank are exact for it.
     """
-    tracked = (A.requires_grad and torch.is_grad_enabled()) or forward_mode_active()
+    tracked = (A.requires_grad and torch.is_grad_enabled()) or transform_active()
     # A recorded graph may be differentiated later.
-    if not (tracked or transform_active() or exporting() or torch.jit.is_tracing()):
+    if not (tracked or forward_mode_active() or exporting() or torch.jit.is_tracing()):
         return A
     if not torch.compiler.is_compiling() and is_free_to_read(kept) and kept.all():
         return A
