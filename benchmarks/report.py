@@ -56,7 +56,8 @@ def plot(results: Results, path: Path) -> None:
         bars = axis.barh(cases, [ratio - 1 for ratio in ratios], left=1, color="#3b6ea5")
         axis.bar_label(bars, [f"{cell(ratio)}x" for ratio in ratios], padding=3, fontsize=8)
         axis.axvline(1, color="black", linewidth=0.8)
-        axis.set(title=title, xscale="log", xlim=(min(1, *ratios) ** 1.3, 2.5 * max(ratios)))
+        least = 1 if min(ratios) >= 1 else min(ratios) / 4  # with room for a label
+        axis.set(title=title, xscale="log", xlim=(least, 4 * max(ratios)))
         axis.xaxis.set_major_formatter("{x:g}")
         axis.invert_yaxis()
         axis.tick_params(labelsize=8)
