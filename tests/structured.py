@@ -89,6 +89,6 @@ def rank_at_the_gap(A):
     norms = A.double().norm(dim=0)
     values = torch.linalg.svdvals(A.double() / norms.where(norms > 0, 1))
     values = values / (values[0] * torch.finfo(A.dtype).eps)
-    noise = 8 + (len(values) if A.dtype == torch.float64 else 0)  # the SVD's own too
-    assert not ((values > noise) & (values < 1000)).any()
+    noise = 8 + (max(A.shape) if A.dtype == torch.float64 else 0)  # and the SVD's own bound
+    assert not ((values > noise) & (values < noise + 1000)).any()
     return int((values > noise).sum())

@@ -54,8 +54,8 @@ def test_constant_columns_of_many_rows(dtype, path):
     A = torch.tensor([0.1, 0.7], dtype=dtype).expand(50_000, 2)
     x, _, rank = fq.lstsq(A, A.sum(1))
     assert rank == fq.pivoted_qr(A, "r").rank == 1
-    # Lanes serve small matrices only, and add the terms of a product in sequence.
-    assert_near(100 * x, [16, 112], (len(A) if path == "lanes" else 1000) * eps(dtype))
+    # Lanes add these equal terms in sequence, as a vendor's product may, which errs by m eps.
+    assert_near(100 * x, [16, 112], (1000 if path == "columns" else len(A)) * eps(dtype))
 
 
 @each_dtype(REALS)
