@@ -37,14 +37,17 @@ docs: .venv/dev
 	$(TOOL)mkdocs build --strict
 
 # The CPU kernels under AddressSanitizer and UBSan. Their runtime must be loaded before Python,
-# which does not free everything at exit.
+# which does not free everything at exit. The instruction sets differ in intrinsics, which the
+# sanitizers do not see, so the widest stands for all.
 SANITIZED := $(CURDIR)/build/sanitized
 KERNEL_TESTS := tests/factorizations/test_values.py tests/factorizations/test_derivatives.py \
   tests/factorizations/test_reflectors.py tests/factorizations/test_pivoted.py \
   tests/properties/test_random_inputs.py tests/fit/linear/test_kernels.py \
   tests/factorizations/test_deficient_rank.py tests/factors/test_full_rank.py
-sanitize: .venv/dev
+WIDEST = $$($(PYTHON) -c 'import torch_fullqr as fq; print(fq.backend_info()["instruction_set"])')
+sanitize: extension .venv/dev
 	CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" FULLQR_BUILD_CUDA=0 \
+	  FULLQR_INSTRUCTION_SETS=$(WIDEST) \
 	  $(PYTHON) setup.py --quiet build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib $(PYTEST_IN_PARALLEL) --capture=sys \

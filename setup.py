@@ -1,6 +1,7 @@
 """Builds the extensions, which need pybind11 and ninja but not torch.
 
-Environment: CXX and CXXFLAGS as usual; MAX_JOBS limits parallel compilation. docs/cuda.md describes
+Environment: CXX and CXXFLAGS as usual; MAX_JOBS limits parallel compilation, and
+FULLQR_INSTRUCTION_SETS the CPU kernels to those that it names. docs/cuda.md describes
 FULLQR_BUILD_CUDA, TORCH_CUDA_ARCH_LIST, CUDA_HOME and NVCCFLAGS.
 """
 
@@ -67,18 +68,30 @@ def compiler() -> list[str]:
     ]
 
 
+def instruction_sets() -> list[str]:
+    """Those to build: by default all, of which the processor picks one at run time."""
+    chosen = os.environ.get("FULLQR_INSTRUCTION_SETS", "").split() or list(INSTRUCTION_SETS)
+    if not set(chosen) <= set(INSTRUCTION_SETS):
+        raise ValueError(
+            f"FULLQR_INSTRUCTION_SETS may name {', '.join(INSTRUCTION_SETS)}; got {chosen}."
+        )
+    return chosen
+
+
 def cpu_objects() -> list[Object]:
     """The module, the runtime, and the kernels for each instruction set and dtype."""
-    command = [*compiler(), f"-I{SOURCES}"]
+    command, cpu = [*compiler(), f"-I{SOURCES}"], SOURCES / "cpu"
+    built = [f"-DFULLQR_WITH_{target}" for target in instruction_sets()]
     objects = [
         Object("module", SOURCES / "module.cpp", command + PYTHON),
-        Object("runtime", SOURCES / "cpu" / "runtime.cpp", command),
+        Object("runtime", cpu / "runtime.cpp", command + built),
     ]
-    for target, flags in INSTRUCTION_SETS.items():
-        for dtype in DTYPES:
-            defines = [f"-DFULLQR_TARGET={target}", f"-DFULLQR_DTYPE={dtype}"]
-            source = SOURCES / "cpu" / "instantiate.cpp"
-            objects.append(Object(f"{target}_{dtype}", source, command + flags + defines))
+    for target in instruction_sets():
+        for source, dtypes in (("instantiate", DTYPES), ("instantiate_fit", DTYPES[:2])):
+            for dtype in dtypes:
+                defines = [f"-DFULLQR_TARGET={target}", f"-DFULLQR_DTYPE={dtype}"]
+                flags = command + INSTRUCTION_SETS[target] + defines
+                objects.append(Object(f"{source}_{target}_{dtype}", cpu / f"{source}.cpp", flags))
     return objects
 
 

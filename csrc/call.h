@@ -52,10 +52,23 @@ struct Call {
   X(reduce)                      \
   X(null_space)
 
-// Those of curve fitting, which are real and need a FitTeam. fit/kernels.h has the definitions.
+// Those of curve fitting, which are real. fit/kernels.h has the definitions.
 #define FULLQR_FIT_KERNELS(X) \
   X(linearize)                \
   X(advance)                  \
   X(minimize)
 
 #define FULLQR_CPU_KERNELS(X) FULLQR_KERNELS(X) FULLQR_SOLVER_KERNELS(X) FULLQR_FIT_KERNELS(X)
+
+namespace fullqr {
+
+#define FULLQR_ENUMERATOR(name) name,
+enum class Kernel { FULLQR_CPU_KERNELS(FULLQR_ENUMERATOR) };
+#undef FULLQR_ENUMERATOR
+
+}  // namespace fullqr
+
+// A case of a switch on the Kernel, with `team` and `call` in scope.
+#define FULLQR_CASE(name) \
+  case Kernel::name:      \
+    return name##_kernel(team, call);

@@ -17,6 +17,11 @@ const std::vector<const cpu::InstructionSet*> instruction_sets = [] {
   return sets;
 }();
 
+cpu::Run entry(const cpu::InstructionSet& set, int kernel, std::size_t dtype) {
+  const auto fits = Names{FULLQR_FIT_KERNELS(FULLQR_NAME)}.size();
+  return kernel + fits < kernel_names.size() ? set.linear.at(dtype) : set.fit.at(dtype);
+}
+
 // A call that is complete but for its addresses.
 class Launch {
  public:
@@ -24,7 +29,7 @@ class Launch {
          const std::vector<double>& options, std::size_t dtype, int team,
          std::size_t instruction_set, int threads)
       : call_(make_call(kernel_names, kernel, batch, operands, options)),
-        run_(instruction_sets.at(instruction_set)->run[dtype]),
+        run_(entry(*instruction_sets.at(instruction_set), kernel, dtype)),
         team_(static_cast<cpu::TeamKind>(team)),
         threads_(threads) {}
 
@@ -41,7 +46,7 @@ class Launch {
 
  private:
   Call call_;
-  void (*run_)(const Call&, cpu::TeamKind, int);
+  cpu::Run run_;
   cpu::TeamKind team_;
   int threads_;
   py::str method_{"data_ptr"};
@@ -50,6 +55,7 @@ class Launch {
 }  // namespace
 
 PYBIND11_MODULE(_C, module) {
+  if (instruction_sets.empty()) throw py::import_error("they were built for another processor");
   module.attr("kernels") = kernel_names;
   py::dict sets;
   for (const auto* set : instruction_sets) sets[set->name] = set->vector_bytes;

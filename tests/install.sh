@@ -8,7 +8,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 unset PYTHONPATH
 # This checks what is packaged. `make test` has the optimized build, which takes far longer.
-export CXXFLAGS="${CXXFLAGS:-} -O0"
+export CXXFLAGS="${CXXFLAGS:-} -O0" FULLQR_INSTRUCTION_SETS=baseline
 cd "$work"
 
 git clone --quiet "$root" clone

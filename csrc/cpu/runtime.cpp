@@ -9,22 +9,31 @@
 #include <new>
 #include <vector>
 
-// Declares what cpu/instantiate.cpp defines for one instruction set, once per dtype.
-#define FULLQR_INSTRUCTION_SET(name, bytes)                                                     \
-  namespace fullqr::name {                                                                      \
-  template <cpu::Dtype>                                                                         \
-  void run(const Call&, cpu::TeamKind, int);                                                    \
-  const cpu::InstructionSet kernels{#name,                                                      \
-                                    bytes,                                                      \
-                                    {run<cpu::Dtype::float32>, run<cpu::Dtype::float64>,        \
-                                     run<cpu::Dtype::complex64>, run<cpu::Dtype::complex128>}}; \
+// Declares what cpu/instantiate.cpp and cpu/instantiate_fit.cpp define for one instruction set.
+#define FULLQR_INSTRUCTION_SET(name, bytes)                                                        \
+  namespace fullqr::name {                                                                         \
+  using cpu::Dtype;                                                                                \
+  template <Dtype>                                                                                 \
+  void run_linear(const Call&, cpu::TeamKind, int);                                                \
+  template <Dtype>                                                                                 \
+  void run_fit(const Call&, cpu::TeamKind, int);                                                   \
+  const cpu::InstructionSet kernels{#name,                                                         \
+                                    bytes,                                                         \
+                                    {run_linear<Dtype::float32>, run_linear<Dtype::float64>,       \
+                                     run_linear<Dtype::complex64>, run_linear<Dtype::complex128>}, \
+                                    {run_fit<Dtype::float32>, run_fit<Dtype::float64>}};           \
   }
 
-#ifdef __x86_64__
+// setup.py says which are built.
+#ifdef FULLQR_WITH_avx512
 FULLQR_INSTRUCTION_SET(avx512, 64)
+#endif
+#ifdef FULLQR_WITH_avx2
 FULLQR_INSTRUCTION_SET(avx2, 32)
 #endif
+#ifdef FULLQR_WITH_baseline
 FULLQR_INSTRUCTION_SET(baseline, 16)
+#endif
 
 namespace fullqr::cpu {
 namespace {
@@ -64,16 +73,21 @@ thread_local std::vector<Block> blocks;
 const InstructionSet* const* instruction_sets() {
   static const auto sets = [] {
     std::vector<const InstructionSet*> found;
-#ifdef __x86_64__
+#ifdef FULLQR_WITH_avx512
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
       found.push_back(&avx512::kernels);
     }
+#endif
+#ifdef FULLQR_WITH_avx2
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
       found.push_back(&avx2::kernels);
     }
 #endif
-    found.insert(found.end(), {&baseline::kernels, nullptr});
+#ifdef FULLQR_WITH_baseline
+    found.push_back(&baseline::kernels);
+#endif
+    found.push_back(nullptr);
     return found;
   }();
   return sets.data();

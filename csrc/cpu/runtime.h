@@ -1,6 +1,7 @@
 // The part of the CPU back end that is compiled once, for the baseline instruction set.
 #pragma once
 
+#include <array>
 #include <cstddef>
 
 #include "call.h"
@@ -11,10 +12,13 @@ namespace fullqr::cpu {
 enum class TeamKind { lanes, columns };
 enum class Dtype { float32, float64, complex64, complex128 };
 
+using Run = void (*)(const Call&, TeamKind, int threads);
+
 struct InstructionSet {
   const char* name;
   int vector_bytes;
-  void (*run[4])(const Call&, TeamKind, int threads);  // by Dtype
+  std::array<Run, 4> linear;  // by Dtype
+  std::array<Run, 2> fit;
 };
 
 // Those that are built and that this processor has, widest first, up to a null pointer.

@@ -33,15 +33,6 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-#define FULLQR_ENUMERATOR(name) name,
-enum class Kernel { FULLQR_CPU_KERNELS(FULLQR_ENUMERATOR) };
-#undef FULLQR_ENUMERATOR
-
-// A case of a switch on the Kernel, with `team` and `call` in scope.
-#define FULLQR_CASE(name) \
-  case Kernel::name:      \
-    return name##_kernel(team, call);
-
 template <class Team>
 FULLQR_FN void run_kernel(Team& team, const Call& call) {
   switch (static_cast<Kernel>(call.kernel)) {

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._backends import select
-from ..._backends.signatures import ADVANCE
+from ..._backends.fit_signatures import ADVANCE
 from ..linear.system import norm
 from .options import Options
 from .status import RUNNING, FitStatus

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._backends import select
-from ..._backends.signatures import MINIMIZE
+from ..._backends.fit_signatures import MINIMIZE
 from ..._base.tolerances import rank_tolerance
 from ..linear.linearize import JACOBIANS, coefficients, linearize, merge
 from ..linear.system import PIECE_ENTRIES, weigh

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from ..._backends import select
-from ..._backends.signatures import LINEARIZE
+from ..._backends.fit_signatures import LINEARIZE
 from ..._base.arguments import expand
 from ..._base.tolerances import rank_tolerance
 from ..._rules.triangular import pad

@@ -1,0 +1,23 @@
+// The fitting kernels for one instruction set (FULLQR_TARGET) and real dtype (FULLQR_DTYPE).
+
+#include "cpu/launch.h"
+#include "fit/kernels.h"
+
+namespace fullqr::FULLQR_TARGET {
+
+template <cpu::Dtype which>
+void run_fit(const Call& call, cpu::TeamKind, int threads) {
+  constexpr Index chunks = 32;  // fits take unequal times
+  const auto run = [&](auto& team) {
+    switch (static_cast<Kernel>(call.kernel)) {
+      FULLQR_FIT_KERNELS(FULLQR_CASE)
+      default:
+        return;
+    }
+  };
+  run_one_at_a_time<FitTeam<RealPart<which>>>(run, call.batch, chunks, threads);
+}
+
+template void run_fit<cpu::Dtype::FULLQR_DTYPE>(const Call&, cpu::TeamKind, int);
+
+}  // namespace fullqr::FULLQR_TARGET
