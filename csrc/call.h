@@ -8,6 +8,8 @@
 #else
 #define FULLQR_FN inline
 #endif
+// Keeps one copy of a large function that has many calls.
+#define FULLQR_OUTLINED __attribute__((noinline)) FULLQR_FN
 
 namespace fullqr {
 
@@ -20,7 +22,7 @@ struct Operand {
 };
 
 struct Call {
-  static constexpr int max_operands = 13, max_options = 6;
+  static constexpr int max_operands = 13, max_options = 15;
 
   int kernel;  // position in FULLQR_CPU_KERNELS
   Index batch;
@@ -54,6 +56,7 @@ struct Call {
 
 // Those of curve fitting, which are real. fit/kernels.h has the definitions.
 #define FULLQR_FIT_KERNELS(X) \
+  X(evaluate)                 \
   X(linearize)                \
   X(advance)                  \
   X(minimize)

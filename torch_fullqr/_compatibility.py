@@ -5,18 +5,23 @@ wherever their code is, so old and new pickles hold the same names. Never remove
 """
 
 import sys
-from collections.abc import Callable
-from functools import partial
 from types import ModuleType
 from typing import Any
 
+import torch
+
 from ._factorizations import explicit, generalized, pivoted, reflectors
+from ._fit.arrays import first
 from ._fit.iteration import status
+from ._fit.iteration.solution import Solution
+from ._fit.linear.losses import Loss
+from ._fit.linear.system import constants, norm
 from ._fit.models import builtin
-from ._fit.models.model import Model
-from ._fit.problem.inputs import first
+from ._fit.models.definition import Definition
+from ._fit.models.model import Form, Model
+from ._fit.problem.data import by_point
 from ._fit.problem.problem import Layout, Problem
-from ._fit.results import result
+from ._fit.results import result, state
 from ._fit.results.uncertainty import Uncertainty, estimate
 from ._modules import orthogonal, varpro
 from ._solvers import conditioning, constrained, least_squares, null_space
@@ -64,22 +69,34 @@ _GONE: dict[str, dict[str, type]] = {
 
 
 def _estimate_0_1(old: Any, solution: _Fields) -> Uncertainty:
-    x = first(old.x.flatten(0, 1)) if old.model.per_curve_x else old.x
-    model = Model(
-        *(old.model.basis, old.model.offset, first(old.start), x),
-        *(old.model.per_curve_x, old.model.is_complex),
+    form = Form(old.model.per_curve_x, old.model.is_complex)
+    definition = Definition(old.model.basis, old.model.offset, old.start.shape[1])
+    model = Model(definition, first(old.start), old.x, form).prepare()
+    used = limits = None
+    if old.omit_nan:
+        used = ~(
+            old.y if old.weights is None else old.y + 0 * old.weights.nan_to_num(torch.nan)
+        ).isnan()
+        missing = by_point(old.x.isnan(), 2 * form.per_curve_x, model.points)
+        used = used if missing is None else used & ~missing
+    if old.nonnegative is not None:
+        lower = old.start.new_zeros(model.n).where(old.nonnegative, -torch.inf)
+        limits = torch.stack([lower, lower.abs() + torch.inf], -1).expand(*old.y.shape[:2], -1, -1)
+    box = torch.stack([old.lower, old.upper, old.start], -1)
+    problem = Problem(
+        model, old.x, old.y, old.weights, used, box, limits, Loss(), Layout(*old.layout)
     )
-    data = old.x, old.y, old.weights, old.omit_nan
-    limits = old.start, old.lower, old.upper, old.nonnegative
-    return estimate(Problem(model, *data, *limits, Layout(*old.layout)), *solution[:3])
+    alpha, c, residual, *ends = solution
+    return estimate(problem, Solution(alpha, c, residual, norm(residual.flatten(1), -1), *ends))
 
 
-def _restore_0_1(self: result.FitResult, attributes: dict[str, Any]) -> None:
+def _restore_0_1(self: result.FitResult, old: dict[str, Any]) -> None:
     """Later releases pickle the `state_dict` instead, and so never come here."""
-    pending, estimated = attributes.pop("_pending"), attributes.pop("_estimated")
-    later: Callable[[], Uncertainty] | None = pending and partial(_estimate_0_1, *pending)
-    known = [Uncertainty(*fields) for fields in estimated]
-    vars(self).update(attributes, _estimate=later, _estimated=known)
+    with constants():
+        known = old["_estimated"][0] if old["_estimated"] else _estimate_0_1(*old["_pending"])
+    saved = {name: old[name] for name in state.VALUES} | Uncertainty(*known)._asdict()
+    saved |= {"format": 1, "x": old["_x"], "y": old["_y"], "per_curve_x": old["_per_curve_x"]}
+    vars(self).update(state.unpack(saved, old["_basis"], old["_offset"]))
 
 
 def _module(name: str) -> ModuleType:

@@ -1,12 +1,14 @@
 // The fitting kernels for one instruction set (FULLQR_TARGET) and real dtype (FULLQR_DTYPE).
 
+#include "cpu/fit_team.h"
 #include "cpu/launch.h"
 #include "fit/kernels.h"
 
 namespace fullqr::FULLQR_TARGET {
 
 template <cpu::Dtype which>
-void run_fit(const Call& call, cpu::TeamKind, int threads) {
+void run_fit(const Call& call, cpu::TeamKind kind, int threads) {
+  using T = RealPart<which>;
   constexpr Index chunks = 32;  // fits take unequal times
   const auto run = [&](auto& team) {
     switch (static_cast<Kernel>(call.kernel)) {
@@ -15,7 +17,10 @@ void run_fit(const Call& call, cpu::TeamKind, int threads) {
         return;
     }
   };
-  run_one_at_a_time<FitTeam<RealPart<which>>>(run, call.batch, chunks, threads);
+  if (kind == cpu::TeamKind::lanes) {
+    return run_teams<LaneFitTeam<T>>(run, call.batch, width<T>, chunks, threads);
+  }
+  run_one_at_a_time<ColumnFitTeam<T>>(run, call.batch, chunks, threads);
 }
 
 template void run_fit<cpu::Dtype::FULLQR_DTYPE>(const Call&, cpu::TeamKind, int);

@@ -9,163 +9,185 @@ namespace fullqr::FULLQR_TARGET {
 // The values of FitStatus in torch_fullqr/_fit/iteration/status.py.
 enum class Status { running = -1, converged, max_iter, stalled, undetermined, bad_start };
 
-struct StoppingRule {
+template <class R>
+FULLQR_FN R code(Status status) {
+  return constant<R>(static_cast<int>(status));
+}
+
+struct Stepping {
+  bool damped;
   double tolerance;
-  Index max_iterations;
 };
 
 // What a fit carries from one iteration to the next.
-template <class T>
+template <class R>
 struct State {
-  Matrix<T> L, alpha, trial, scale;
-  T &radius, &removable;
+  Linearization<R> L;  // at alpha
+  Matrix<R> vectors, scalars;
+
+  template <class Team>
+  FULLQR_FN State(Team& team, Index k)
+      : L(new_linearization(team, k)), vectors(team.matrix(k, 5)), scalars(team.matrix(4, 1)) {}
+
+  FULLQR_FN Matrix<R> lower() const { return vectors.column(0); }
+  FULLQR_FN Matrix<R> upper() const { return vectors.column(1); }
+  FULLQR_FN Matrix<R> alpha() const { return vectors.column(2); }  // the best point so far
+  FULLQR_FN Matrix<R> trial() const { return vectors.column(3); }
+  FULLQR_FN Matrix<R> scale() const { return vectors.column(4); }
+  FULLQR_FN R& radius() const { return scalars[0]; }
+  FULLQR_FN R& removable() const { return scalars[1]; }
+  FULLQR_FN R& status() const { return scalars[2]; }
+  FULLQR_FN R& accepted() const { return scalars[3]; }  // 1 if the last trial point became alpha
+  FULLQR_FN FlagOf<R> is_running() const { return status() == code<R>(Status::running); }
 };
 
-template <class T>
+template <class R>
 class TrustRegion {
- public:
-  TrustRegion(FitTeam<T>& team, Index k, bool damped, StoppingRule rule)
-      : k_(k), damped_(damped), rule_(rule), subproblem_(team, k), scale_(team.matrix(k, 1)) {}
+  using Flag = FlagOf<R>;
 
-  // Whether the last call moved alpha to the trial point.
-  bool accepted() const { return accepted_; }
+ public:
+  const State<R> s;
+
+  template <class Team>
+  FULLQR_FN TrustRegion(Team& team, Index k, Stepping stepping)
+      : s(team, k),
+        k_(k),
+        stepping_(stepping),
+        subproblem_(team, k),
+        scale_(team.matrix(k, 1)),
+        scaled_(team.matrix(k, 1)) {}
 
   // Given the linearization at the trial point, accepts or rejects that point and then stops or
-  // proposes another. At iteration 0 the trial point is the start.
-  Status advance(const State<T>& s, Matrix<T> L, View<T> lower, View<T> upper, Index iteration) {
-    lower_ = lower;
-    upper_ = upper;
-    double poison = L(k_ + 1, k_);
-    for (Index l = 0; l <= k_; ++l) {
-      const double size = column_norm(L, l);
-      poison += size;
-      if (l < k_) scale_[l] = max(iteration ? s.scale[l] : T{}, static_cast<T>(size));
+  // proposes another. In the `first` iteration the trial point is the start. It runs serially.
+  FULLQR_OUTLINED void advance(Linearization<R> L, bool first, bool last) const {
+    const Flag running = s.is_running();
+    R poison = L.noise() + L.size();
+    for (Index l = 0; l < k_; ++l) {
+      const R size = L.norm(l);
+      poison += size + abs(L(l, k_));
+      scale_[l] = max(s.scale()[l], size);
     }
-    const bool finite = std::isfinite(poison);
-    bool dependent = finite && release(L, s.trial, scale_);
-    const double removable = finite ? subproblem_.removable() : 0;
-
-    const bool polishing = iteration > 0 && at_floor(s);
-    accepted_ = iteration == 0 ? finite : judge(s, L, finite, polishing, removable);
-    if (accepted_) {
-      accept(s, L, removable);
-    } else if (iteration == 0) {
-      return Status::bad_start;
-    } else {
-      dependent = release(s.L, s.alpha, s.scale);
-    }
-    const double residual = column_norm(s.L, k_), noise = s.L(k_ + 1, k_);
-    if (iteration == 0) {
-      const double size = length(
-          k_, [&](Index l) { return subproblem_.free[l] ? double{s.scale[l]} * s.alpha[l] : 0; });
-      s.radius = static_cast<T>(max(first_radius * size, least_radius * residual));
+    const Flag finite = is_finite(poison);
+    Flag dependent = release(L, s.trial(), scale_);
+    const R removable = subproblem_.removable();
+    const Flag polishing = first ? everywhere<R>(false) : at_floor();
+    const Flag accepted = running & (first ? finite : judge(L, finite, polishing, removable));
+    accept(accepted, L, removable);
+    if (any(running & is_not(accepted))) dependent = release(s.L, s.alpha(), s.scale());
+    const R residual = s.L.size(), noise = s.L.noise();
+    if (first) {
+      for (Index l = 0; l < k_; ++l) scaled_[l] = subproblem_.free[l] * s.scale()[l] * s.alpha()[l];
+      s.radius() =
+          max(constant<R>(first_radius) * length(scaled_), constant<R>(least_radius) * residual);
     }
 
-    const bool last = iteration >= rule_.max_iterations, stuck = !(s.radius > noise);
-    if (s.removable <= max(rule_.tolerance * residual, noise) || (polishing && !accepted_) ||
-        ((last || stuck) && at_floor(s))) {
-      return dependent ? Status::undetermined : Status::converged;
-    }
-    if (stuck) return Status::stalled;
-    if (last) return Status::max_iter;
-    propose(s);
-    return Status::running;
+    const Flag stuck = is_not(s.radius() > noise);
+    const Flag stationary =
+        (s.removable() <= max(constant<R>(stepping_.tolerance) * residual, noise)) |
+        (polishing & is_not(accepted)) | ((stuck | everywhere<R>(last)) & at_floor());
+    R status =
+        select(stuck, code<R>(Status::stalled), code<R>(last ? Status::max_iter : Status::running));
+    status = select(stationary,
+                    select(dependent, code<R>(Status::undetermined), code<R>(Status::converged)),
+                    status);
+    if (first) status = select(finite, status, code<R>(Status::bad_start));
+    s.status() = select(running, status, s.status());
+    propose();
   }
 
  private:
   static constexpr double blur_margin = 16, first_radius = 0.25, least_radius = 0.01;
 
-  static double column_norm(Matrix<T> L, Index l) {
-    return length(l + 1, [=](Index i) { return L(i, l); });
-  }
-
   // The relative change in |r|^2 that rounding can hide.
-  double blur(Matrix<T> L) const { return blur_margin * L(k_ + 1, k_) / column_norm(L, k_); }
-  bool at_floor(const State<T>& s) const {
-    return abs2(s.removable / column_norm(s.L, k_)) <= blur(s.L);
-  }
+  FULLQR_FN R blur() const { return constant<R>(blur_margin) * s.L.noise() / s.L.size(); }
+  FULLQR_FN Flag at_floor() const { return abs2(s.removable() / s.L.size()) <= blur(); }
 
   // Frees the parameters that no bound holds, and resets the subproblem.
-  bool release(Matrix<T> L, Matrix<T> alpha, Matrix<T> scale) {
+  FULLQR_OUTLINED Flag release(Linearization<R> L, Matrix<R> alpha, Matrix<R> scale) const {
     for (Index l = 0; l < k_; ++l) {
-      const bool low = alpha[l] <= lower_(l, 0), high = alpha[l] >= upper_(l, 0);
-      double gradient = 0;
-      for (Index i = 0; low != high && scale[l] > 0 && i <= l; ++i) {
-        gradient += double{L(i, l)} / scale[l] * L(i, k_);
+      const Flag low = alpha[l] <= s.lower()[l], high = alpha[l] >= s.upper()[l];
+      R gradient{};
+      if (any(low ^ high)) {
+        for (Index i = 0; i <= l; ++i) gradient += L(i, l) / scale[l] * L(i, k_);
       }
-      subproblem_.free[l] = !((low && high) || (low && gradient > 0) || (high && gradient < 0));
+      const Flag held = (low & high) | (low & (gradient > R{})) | (high & (gradient < R{}));
+      subproblem_.free[l] = indicator<R>(is_not(held));
     }
     return subproblem_.reset(L, scale);
   }
 
   // Whether to accept the trial point. Updates the radius.
-  bool judge(const State<T>& s, Matrix<T> L, bool finite, bool polishing, double removable) const {
-    const auto step = [&](Index l) { return double{s.trial[l]} - s.alpha[l]; };
-    const double residual = column_norm(s.L, k_);
-    double slope = 0, curvature = 0;
-    bool lands = false;
+  FULLQR_FN Flag judge(Linearization<R> L, Flag finite, Flag polishing, R removable) const {
+    const auto step = [&](Index l) { return s.trial()[l] - s.alpha()[l]; };
+    const R residual = s.L.size();
+    R slope{}, curvature{};
+    Flag lands = everywhere<R>(false);
     for (Index i = 0; i < k_; ++i) {
-      double change = 0;
+      R change{};
       for (Index l = i; l < k_; ++l) change += s.L(i, l) * step(l);
       change /= residual;
       slope += change * (s.L(i, k_) / residual);
       curvature += abs2(change);
-      lands |= step(i) != 0 && (s.trial[i] == lower_(i, 0) || s.trial[i] == upper_(i, 0));
+      const R trial = s.trial()[i];
+      lands = lands | ((step(i) != R{}) & ((trial == s.lower()[i]) | (trial == s.upper()[i])));
+      scaled_[i] = s.scale()[i] * step(i);
     }
-    const double predicted = -2 * slope - curvature, hidden = blur(s.L);
-    const double actual = finite ? 1 - abs2(column_norm(L, k_) / residual) : -HUGE_VAL;
-    double ratio = predicted > 0 ? actual / predicted : 0;
-    if (lands && abs(predicted) <= hidden) ratio = actual >= -hidden;
-    if (polishing) ratio = actual >= -hidden && removable < s.removable;
+    const R predicted = -2 * slope - curvature, hidden = blur(), size = length(scaled_);
+    const R actual = select(finite, 1 - abs2(L.size() / residual), constant<R>(-INFINITY));
+    const Flag no_worse = actual >= -hidden;
+    R ratio = select(predicted > R{}, actual / predicted, R{});
+    ratio = select(lands & (abs(predicted) <= hidden), indicator<R>(no_worse), ratio);
+    ratio = select(polishing, indicator<R>(no_worse & (removable < s.removable())), ratio);
 
-    const double size = length(k_, [&](Index l) { return s.scale[l] * step(l); });
-    if (ratio >= 0.75) {
-      s.radius = max(s.radius, static_cast<T>(2 * size));
-    } else if (!(ratio >= 0.25)) {
-      const double vertex = slope / (2 * slope + actual);
-      const double shrink = vertex > 0.1 ? min(vertex, 0.5) : 0.1;
-      s.radius = static_cast<T>(shrink * min<double>(s.radius, size));
-    }
-    return ratio >= 1e-4;
+    const R vertex = slope / (2 * slope + actual), tenth = constant<R>(0.1), radius = s.radius();
+    const R shrunk =
+        select(vertex > tenth, min(vertex, constant<R>(0.5)), tenth) * min(radius, size);
+    s.radius() = select(ratio >= constant<R>(0.75), max(radius, 2 * size),
+                        select(ratio >= constant<R>(0.25), radius, shrunk));
+    return ratio >= constant<R>(1e-4);
   }
 
-  void accept(const State<T>& s, Matrix<T> L, double removable) const {
+  FULLQR_FN void accept(Flag accepted, Linearization<R> L, R removable) const {
     for (Index l = 0; l <= k_; ++l) {
-      for (Index i = 0; i < k_ + 2; ++i) s.L(i, l) = L(i, l);
+      for (Index i = 0; i < k_ + 2; ++i) s.L(i, l) = select(accepted, L(i, l), s.L(i, l));
     }
     for (Index l = 0; l < k_; ++l) {
-      s.alpha[l] = s.trial[l];
-      s.scale[l] = scale_[l];
+      s.alpha()[l] = select(accepted, s.trial()[l], s.alpha()[l]);
+      s.scale()[l] = select(accepted, scale_[l], s.scale()[l]);
     }
-    s.removable = static_cast<T>(removable);
+    s.removable() = select(accepted, removable, s.removable());
+    s.accepted() = indicator<R>(accepted);
   }
 
-  // Parameters that would cross a bound are pinned to it, and the others are solved for again.
-  void propose(const State<T>& s) {
-    for (Index l = 0; l < k_; ++l) s.trial[l] = s.alpha[l];
-    for (bool pinned = true; pinned;) {
-      subproblem_.solve(s.radius, damped_);
-      pinned = false;
+  // Parameters that would cross a bound are pinned to it, and the others are solved for again. A
+  // fit that has ended stays at alpha.
+  FULLQR_FN void propose() const {
+    const Flag running = s.is_running();
+    const R radius = select(running, s.radius(), constant<R>(INFINITY));
+    for (Index l = 0; l < k_; ++l) s.trial()[l] = s.alpha()[l];
+    for (bool again = any(running); again;) {
+      subproblem_.solve(s.L, radius, stepping_.damped);
+      again = false;
       for (Index l = 0; l < k_; ++l) {
-        if (!subproblem_.free[l]) continue;
-        const T wanted = static_cast<T>(s.alpha[l] + subproblem_.step[l]);
-        s.trial[l] = min(max(wanted, lower_(l, 0)), upper_(l, 0));
-        if (!(wanted < lower_(l, 0) || wanted > upper_(l, 0))) continue;
-        subproblem_.free[l] = false;
-        subproblem_.step[l] = double{s.trial[l]} - s.alpha[l];
-        pinned = true;
+        const Flag moves = running & (subproblem_.free[l] > R{});
+        const R wanted = s.alpha()[l] + subproblem_.step[l], lower = s.lower()[l],
+                upper = s.upper()[l];
+        s.trial()[l] = select(moves, min(max(wanted, lower), upper), s.trial()[l]);
+        const Flag pinned = moves & ((wanted < lower) | (wanted > upper));
+        if (!any(pinned)) continue;
+        subproblem_.free[l] = select(pinned, R{}, subproblem_.free[l]);
+        subproblem_.step[l] = select(pinned, s.trial()[l] - s.alpha()[l], subproblem_.step[l]);
+        again = true;
       }
-      if (pinned) subproblem_.factor(0);
+      if (again) subproblem_.factor(s.L, R{});
     }
   }
 
   const Index k_;
-  const bool damped_;
-  const StoppingRule rule_;
-  Subproblem<T> subproblem_;
-  const Matrix<T> scale_;  // what the scale becomes if the trial point is accepted
-  View<T> lower_{}, upper_{};
-  bool accepted_ = false;
+  const Stepping stepping_;
+  const Subproblem<R> subproblem_;
+  const Matrix<R> scale_;  // what the scale becomes if the trial point is accepted
+  const Matrix<R> scaled_;
 };
 
 }  // namespace fullqr::FULLQR_TARGET

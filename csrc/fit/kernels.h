@@ -1,147 +1,176 @@
-// The fitting kernels. Vectors come as columns, and integers as elements. Tables are common to the
-// batch.
+// The fitting kernels, written against the Team of fit/team.h. Vectors come as columns. Code,
+// constants and incidences are common to the batch, and the first and last of them hold Words.
 #pragma once
 
 #include "fit/advance.h"
-#include "fit/bases.h"
-#include "fit/linearize.h"
+#include "fit/curves.h"
 
 namespace fullqr::FULLQR_TARGET {
 
-// Comes before the first problem. A Row consists of one integer for each column.
-template <class Row, class T>
-Matrix<Row> read_table(FitTeam<T>& team, const Operand& operand) {
-  const View<T> entries = team.view(operand);
-  const Matrix<Row> table = team.template array<Row>(entries.rows);
-  for (Index i = 0; i < entries.rows; ++i) {
-    Index fields[sizeof(Row) / sizeof(Index)];
-    for (Index j = 0; j < Index{std::size(fields)}; ++j)
-      fields[j] = static_cast<Index>(entries(i, j));
-    std::memcpy(&table[i], fields, sizeof(Row));
-  }
-  return table;
+template <class Team, class Output, class R>
+FULLQR_FN void write(Team& team, const Output& port, Matrix<R> values) {
+  if (!port) return;
+  team.copy(team.target(port), values.view());
+  team.flush(port);
 }
 
-// The columns of an operand `vectors`, as far as it has them.
-enum Vectors { lower_bound, upper_bound, best_point, trial_point, parameter_scale };
-
-template <class T>
-void read_weights(FitTeam<T>& team, Matrix<T> weights, const Operand& operand) {
-  if (operand.data) return team.copy(weights, team.view(operand));
-  fill(team, weights, 1);
+// An input that may be absent.
+template <class Team, class Input>
+FULLQR_FN View<typename Team::Element> read(Team& team, const Input& port) {
+  return port ? team.read(port) : View<typename Team::Element>{};
 }
 
-template <class T>
-void apply_weights(Matrix<T> A, Matrix<T> weights) {
-  for (Index j = 0; j < A.cols; ++j) {
-    assign(A.column(j), [=](Index i) { return weighted(load(&weights[i]), load(&A(i, j))); });
-  }
-}
-
-// y - offset, Phi, D, incidence, weights, alpha -> L, coefficients.
-// Options: the Jacobian and the rank tolerance.
-template <class T>
-void linearize_kernel(FitTeam<T>& team, const Call& call) {
-  const Operand* in = call.operands;
-  const Index m = in[0].rows, n = in[7].rows, p = in[3].rows, k = in[5].rows;
-  const auto jacobian = static_cast<Jacobian>(static_cast<int>(call.options[0]));
-  Linearizer<T> linearize(team, m, n, k, read_table<Incidence>(team, in[3]), jacobian,
-                          call.options[1]);
-  const Matrix<T> A = linearize.A, weights = team.matrix(m, 1);
+// code, constants, alpha, x -> [Phi | offset | D]. Options: a Program's.
+template <class Team>
+FULLQR_FN void evaluate_kernel(Team& team, const Call& call) {
+  const Operand* operands = call.operands;
+  Program<Team> program(team, operands[0], operands[1], call.options);
+  const auto& model = program.columns();
+  const auto alpha_in = team.input(operands[2]), x_in = team.input(operands[3]);
+  const auto columns_out = team.output(operands[4]);
   while (team.next()) {
-    team.copy(A.columns(0, n), team.view(in[1]));
-    team.copy(A.columns(n, p), team.view(in[2]));
-    team.copy(A.column(n + p), team.view(in[0]));
-    if (in[4].data) {
-      read_weights(team, weights, in[4]);
-      apply_weights(A, weights);
-    }
-    linearize(team.result(in[6]), team.view(in[5]));
-    team.copy(team.result(in[7]), linearize.c.block(0, 0, n, 1).view());
-  }
-}
-
-// The trial point's L, and the state: L, vectors, [radius; removable] -> the next state, with the
-// status as a third scalar.
-// Options: whether steps are damped, the tolerance, and whether the iteration is the first, and the
-// last.
-template <class T>
-void advance_kernel(FitTeam<T>& team, const Call& call) {
-  const Operand* in = call.operands;
-  const Index k = in[2].rows, iteration = call.options[2] != 0 ? 0 : 1;
-  const StoppingRule rule{call.options[1], call.options[3] != 0 ? iteration : iteration + 1};
-  TrustRegion<T> region(team, k, call.options[0] != 0, rule);
-  const Matrix<T> trial_L = team.matrix(k + 2, k + 1);
-  while (team.next()) {
-    const Matrix<T> L = team.result(in[4]), vectors = team.result(in[5]),
-                    scalars = team.result(in[6]);
-    team.copy(trial_L, team.view(in[0]));
-    team.copy(L, team.view(in[1]));
-    team.copy(vectors, team.view(in[2]));
-    team.copy(scalars.block(0, 0, 2, 1), team.view(in[3]));
-    const State<T> state{L,
-                         vectors.column(best_point),
-                         vectors.column(trial_point),
-                         vectors.column(parameter_scale),
-                         scalars[0],
-                         scalars[1]};
-    const Status status = region.advance(state, trial_L, vectors.column(lower_bound).view(),
-                                         vectors.column(upper_bound).view(), iteration);
-    scalars[2] = static_cast<T>(status);
-  }
-}
-
-// Whole fits of a built-in basis.
-// y, x, weights, terms, incidence, vectors (up to the start) -> alpha, coefficients, residual,
-// [status; iterations].
-// Options: the number of coefficients, the Jacobian, the rank tolerance, whether steps are damped,
-// the tolerance, and the most iterations.
-template <class T>
-void minimize_kernel(FitTeam<T>& team, const Call& call) {
-  const Operand* in = call.operands;
-  const Index m = in[0].rows, n = in[7].rows, p = in[4].rows, k = in[5].rows;
-  const Matrix<Term> terms = read_table<Term>(team, in[3]);
-  const auto jacobian = static_cast<Jacobian>(static_cast<int>(call.options[1]));
-  Linearizer<T> linearize(team, m, n, k, read_table<Incidence>(team, in[4]), jacobian,
-                          call.options[2]);
-  const StoppingRule rule{call.options[4], static_cast<Index>(call.options[5])};
-  TrustRegion<T> region(team, k, call.options[3] != 0, rule);
-  const Matrix<T> Phi = linearize.A.columns(0, n), D = linearize.A.columns(n, p);
-  const Matrix<T> data = team.matrix(m, 3), vectors = team.matrix(k, 2);
-  const Matrix<T> x = data.column(0), y = data.column(1), weights = data.column(2);
-  const Matrix<T> L = team.matrix(k + 2, k + 1), trial_L = team.matrix(k + 2, k + 1);
-  while (team.next()) {
-    const Matrix<T> alpha = team.result(in[6]), c = team.result(in[7]), ends = team.result(in[9]);
-    const auto given = [&](Vectors which) { return team.view(in[5]).block(0, which, k, 1); };
-    T radius{}, removable{};
-    const State<T> state{L, alpha, vectors.column(0), vectors.column(1), radius, removable};
-    team.copy(y, team.view(in[0]));
-    team.copy(x, team.view(in[1]));
-    read_weights(team, weights, in[2]);
-    apply_weights(y, weights);
-    team.copy(alpha, given(best_point));
-    team.copy(state.trial, alpha.view());
-    fill(team, c, NAN);
-
-    Status status = Status::running;
-    Index iteration = -1;
-    while (status == Status::running) {
-      for (Index t = 0; t < terms.rows; ++t) {
-        evaluate<true>(terms[t], Phi, D, state.trial.data, x, weights);
+    const auto out = team.target(columns_out);
+    program.read(read(team, x_in));
+    program.evaluate(read(team, alpha_in));
+    for (Index j = 0; j < out.cols; ++j) {
+      for (Index part = 0; part < model.parts; ++part) {
+        const View<typename Team::Element> column{model(j, part), model.points, 1, 1, 1};
+        team.copy(out.block(part * model.points, j, model.points, 1), column);
       }
-      assign(linearize.A.column(n + p), [=](Index i) { return load(&y[i]); });
-      linearize(trial_L, state.trial.view());
-      status = region.advance(state, trial_L, given(lower_bound), given(upper_bound), ++iteration);
-      for (Index j = 0; region.accepted() && j < n; ++j) c[j] = linearize.c[j];
+    }
+    team.flush(columns_out);
+  }
+}
+
+// y - offset, weights, Phi, D, incidence, alpha, limits -> L, coefficients.
+// Options: the Jacobian and the rank tolerance.
+template <class Team>
+FULLQR_FN void linearize_kernel(Team& team, const Call& call) {
+  using R = typename Team::Element;
+  const Operand* operands = call.operands;
+  const Index m = operands[0].rows, n = operands[2].cols, p = operands[3].cols,
+              k = operands[5].rows;
+  const auto y_in = team.input(operands[0]), weights_in = team.input(operands[1]);
+  const auto Phi_in = team.input(operands[2]), D_in = team.input(operands[3]);
+  const auto alpha_in = team.input(operands[5]), limits_in = team.input(operands[6]);
+  const auto L_out = team.output(operands[7]), c_out = team.output(operands[8]);
+  const Matrix<R> columns = team.matrix(m, n + 1 + p), points = team.matrix(m, 2);
+  const Columns<R> model{
+      columns, nullptr, m, 1, n, p, static_cast<const Incidence*>(operands[4].data)};
+  Linearizer<Team> linearize(team, model, k, Jacobian(int(call.options[0])), call.options[1]);
+  const Linearization<R> L = new_linearization(team, k);
+  while (team.next()) {
+    if (m) read_points(team, points, team.read(y_in), read(team, weights_in), 0);
+    team.copy(columns.columns(0, n), read(team, Phi_in));
+    fill(team, columns.column(n), 0);
+    team.copy(columns.columns(n + 1, p), read(team, D_in));
+    linearize.projection.set_limits(read(team, limits_in), 0);
+    linearize(L, {&points(0, 0), &points(0, 1), nullptr}, read(team, alpha_in));
+    write(team, L_out, Matrix<R>(L));
+    write(team, c_out, linearize.projection.c);
+  }
+}
+
+// The trial point's L, and a State: L, vectors, scalars -> the next State.
+// Options: a Stepping, and whether the iteration is the first, and the last.
+template <class Team>
+FULLQR_FN void advance_kernel(Team& team, const Call& call) {
+  using R = typename Team::Element;
+  const Operand* operands = call.operands;
+  const Index k = operands[0].cols - 1;
+  const auto trial_in = team.input(operands[0]), L_in = team.input(operands[1]);
+  const auto vectors_in = team.input(operands[2]), scalars_in = team.input(operands[3]);
+  const auto L_out = team.output(operands[4]), vectors_out = team.output(operands[5]);
+  const auto scalars_out = team.output(operands[6]);
+  const TrustRegion<R> region(team, k, {call.options[0] != 0, call.options[1]});
+  const Linearization<R> trial = new_linearization(team, k);
+  const State<R>& s = region.s;
+  while (team.next()) {
+    team.copy(trial, team.read(trial_in));
+    team.copy(s.L, team.read(L_in));
+    if (k) team.copy(s.vectors, team.read(vectors_in));
+    team.copy(s.scalars, team.read(scalars_in));
+    serially(team, [&] { region.advance(trial, call.options[2] != 0, call.options[3] != 0); });
+    write(team, L_out, Matrix<R>(s.L));
+    write(team, vectors_out, s.vectors);
+    write(team, scalars_out, s.scalars);
+  }
+}
+
+// Whole fits.
+// y, weights, x, limits (a Data), [lower | upper | start], code, constants -> alpha, coefficients,
+// residuals, [status; iterations; the square root of the loss], and L if it is wanted.
+// Options: a Program's, a Method, a Stepping and the most iterations.
+template <class Team>
+FULLQR_FN void minimize_kernel(Team& team, const Call& call) {
+  using R = typename Team::Element;
+  using Flag = FlagOf<R>;
+  const Operand* operands = call.operands;
+  const double* options = call.options + Program<Team>::options + Method::options;
+  const Stepping stepping{options[0] != 0, options[1]};
+  const Index k = operands[4].rows, max_iterations = Index(options[2]);
+  const auto y_in = team.input(operands[0]), weights_in = team.input(operands[1]);
+  const auto x_in = team.input(operands[2]), limits_in = team.input(operands[3]);
+  const auto start_in = team.input(operands[4]);
+  const auto alpha_out = team.output(operands[7]), c_out = team.output(operands[8]);
+  const auto residuals_out = team.output(operands[9]), ends_out = team.output(operands[10]);
+  const auto L_out = team.output(operands[11]);
+  Program<Team> program(team, operands[5], operands[6], call.options);
+  Curves<Team> curves(team, program, operands[0].cols, k,
+                      Method(call.options + Program<Team>::options));
+  const TrustRegion<R> region(team, k, stepping);
+  const Linearization<R> L = new_linearization(team, k);
+  const State<R>& s = region.s;
+  while (team.next()) {
+    curves.start(
+        {team.read(y_in), read(team, weights_in), read(team, x_in), read(team, limits_in)});
+    const View<R> start = read(team, start_in);
+    team.each(k, 5, [=](Index l, Index j) {
+      s.vectors(l, j) = j < 4 ? start(l, min<Index>(j, 2)) : R{};
+    });
+    fill(team, Matrix<R>(s.L), NAN);
+    serially(team, [&] {
+      s.radius() = s.accepted() = R{};
+      s.removable() = constant<R>(INFINITY);
+      s.status() = code<R>(Status::running);
+    });
+
+    R iterations{}, slack{};
+    bool stale = false;
+    for (Index iteration = 0; any(s.is_running()); ++iteration) {
+      const Flag running = s.is_running(), continued = (s.accepted() > R{}) | is_not(running);
+      const R left = curves.linearize(L, s.trial().view(), s.removable(), running, continued);
+      serially(team, [&] { region.advance(L, iteration == 0, iteration >= max_iterations); });
+      const Flag accepted = s.accepted() > R{};
+      copy_where(team, accepted, curves.coefficients, curves.latest);
+      slack = select(accepted, left, slack);
+      iterations = select(running, constant<R>(double(iteration)), iterations);
+      stale = any(running & is_not(accepted));
     }
 
-    for (Index t = 0; t < terms.rows; ++t) {
-      evaluate<false>(terms[t], Phi, D, alpha.data, x, weights);
+    // The coefficients of a loss may lag behind an alpha that had nowhere to go.
+    const R enough = constant<R>(stepping.tolerance) * s.L.size();
+    Flag unsettled = slack > enough;
+    if (any(unsettled)) {
+      slack = curves.linearize(L, s.alpha().view(), enough, unsettled, everywhere<R>(false));
+      copy_where(team, unsettled & is_finite(slack), curves.coefficients, curves.latest);
+      copy_where(team, unsettled & is_finite(slack), Matrix<R>(s.L), Matrix<R>(L));
+      unsettled = unsettled & is_not(slack <= enough);
     }
-    for (Index j = 0; j < n; ++j) add_multiple(y, -c[j], Phi.column(j));
-    team.copy(team.result(in[8]), y.view());
-    ends[0] = static_cast<T>(status);
-    ends[1] = static_cast<T>(iteration);
+    const R size = curves.finish(team.target(residuals_out), s.alpha().view(), stale);
+    const Flag in_doubt =
+        (s.status() == code<R>(Status::converged)) & (unsettled | is_not(is_finite(size)));
+    const Matrix<R> ends = team.target(ends_out);
+    serially(team, [&] {
+      ends[0] = select(in_doubt, code<R>(Status::stalled), s.status());
+      ends[1] = iterations;
+      ends[2] = size;
+    });
+    team.flush(residuals_out);
+    team.flush(ends_out);
+    write(team, alpha_out, s.alpha());
+    write(team, c_out, curves.coefficients);
+    write(team, L_out, Matrix<R>(s.L));
   }
 }
 

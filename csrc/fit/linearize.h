@@ -2,176 +2,188 @@
 // torch_fullqr/_fit/linear/linearize.py is the same in torch, and derives the formulas.
 #pragma once
 
-#include "fit/team.h"
-#include "kernels/pivoting.h"
+#include "fit/projection.h"
 
 namespace fullqr::FULLQR_TARGET {
 
 // In the order of JACOBIANS in torch_fullqr/_fit/linear/linearize.py.
 enum class Jacobian { golub_pereyra, kaufman, householder };
 
-// What a column of D differentiates, and by what. Column n stands for the offset.
-struct Incidence {
-  Index column, parameter;
+// The (k + 2) x (k + 1) matrix that the same file describes.
+template <class R>
+struct Linearization : Matrix<R> {
+  FULLQR_FN Index k() const { return this->cols - 1; }
+  FULLQR_FN R& size() const { return (*this)(k(), k()); }
+  FULLQR_FN R& error(Index l) const { return (*this)(k() + 1, l); }
+  FULLQR_FN R& noise() const { return error(k()); }
+  // The norm of a column of J, or for l = k of the part of r in the range of J.
+  FULLQR_FN R norm(Index l) const { return length(this->block(0, l, min(l + 1, k()), 1)); }
 };
 
-template <class T>
+template <class Team>
+FULLQR_FN Linearization<typename Team::Element> new_linearization(Team& team, Index k) {
+  return {team.matrix(k + 2, k + 1)};
+}
+
+// Writes the rows of L that hold the triangular factor of the first k columns of A.
+template <class Team, class R>
+FULLQR_FN void take_triangle(Team& team, Linearization<R> L, Matrix<R> A) {
+  const Index k = L.k();
+  triangularize(team, A, k);
+  team.each(k, k + 1, [=](Index i, Index l) { L(i, l) = i > l ? R{} : A(i, l); });
+}
+
+// Makes L the linearization of its curves and of those of `more`. S is 2 k x (k + 1) workspace.
+template <class Team, class R>
+FULLQR_OUTLINED void merge(Team& team, Linearization<R> L, Linearization<R> more, Matrix<R> S) {
+  const Index k = L.k();
+  team.each(k, k + 1, [=](Index i, Index l) {
+    S(i, l) = L(i, l);
+    S(k + i, l) = more(i, l);
+  });
+  take_triangle(team, L, S);
+  serially(team, [=] {
+    L.size() = length(L.size(), more.size());
+    for (Index l = 0; l <= k; ++l) L.error(l) = length(L.error(l), more.error(l));
+  });
+}
+
+template <class Team>
 class Linearizer {
+  using R = typename Team::Element;
+
  public:
-  // The weighted [Phi | D | y - offset]. The caller fills it, and a call destroys it.
-  const Matrix<T> A;
-  // The coefficients found by the last call, zero for dependent columns, and then the offset's 1.
-  const Matrix<T> c;
+  Projection<Team> projection;
 
-  Linearizer(FitTeam<T>& team, Index m, Index n, Index k, Matrix<Incidence> incidence,
-             Jacobian jacobian, double rank_tolerance)
-      : A(team.matrix(m, n + incidence.rows + 1)),
-        c(team.matrix(n + 1, 1)),
+  FULLQR_FN Linearizer(Team& team, const Columns<R>& model, Index k, Jacobian jacobian,
+                       double rank_tolerance)
+      : projection(team, model, k, rank_tolerance),
         team_(team),
-        n_(n),
+        model_(model),
+        n_(model.n),
         k_(k),
-        incidence_(incidence),
         jacobian_(jacobian),
-        rule_{true, rank_tolerance, 0, 0, false},
-        factor_(team, n),
-        J_(team.matrix(m, k + 1)),
-        small_(team.matrix(n, 4)),
-        sizes_(team.matrix(incidence.rows + 1, 1)),
-        place_(team.template array<Index>(n + 1)) {}
+        J_(team.matrix(projection.most_rows(), k + 1)),
+        small_(team.matrix(n_, 4)) {}
 
-  // Writes the (k + 2) x (k + 1) linearization L: the triangular factor of [J | r], and under it
-  // the rounding error of each column.
-  void operator()(Matrix<T> L, View<T> alpha) {
-    for (Index p = 0; p < sizes_.rows; ++p) sizes_[p] = norm(team_, A.column(n_ + p));
-    rank_ = static_cast<Index>(factor_(A, rule_));
-    for (Index j = 0; j < n_; ++j) place_[static_cast<Index>(factor_.origin(j))] = j;
-    place_[n_] = n_;
-    const Matrix<T> y = A.column(A.cols - 1), x = small_.column(0), r = J_.column(k_);
-    for (Index j = 0; j < rank_; ++j) x[j] = std::exchange(y[j], T{});
-    assign(r, [=](Index i) { return load(&y[i]); });
-    solve_r(x);
-    for (Index j = 0; j < n_; ++j) c[j] = place_[j] < rank_ ? x[place_[j]] : 0;
-    c[n_] = 1;
-    estimate_errors(L, alpha);
+  // Solves for the coefficients, and writes L.
+  FULLQR_OUTLINED void operator()(Linearization<R> L, const Target<R>& target, View<R> alpha) {
+    projection.solve(target, true);
+    A_ = projection.factored();
+    J_.rows = A_.rows;
+    R *r = &J_(0, k_), *y = &A_(0, n_);
+    team_.sweep(J_.rows, [=](auto at) { at.put(r, at(y)); });
+    team_.each(n_, 1, [=](Index j, Index) { r[j] = R{}; });
+    const R size = norm(team_, J_.column(k_));
+    serially(team_, [&] {
+      estimate_errors(L, alpha);
+      L.size() = size;
+    });
     form_jacobian();
-    triangularize(L);
+    take_triangle(team_, L, J_);
   }
 
  private:
-  // x = R^-1 x and x = R^-T x, for the live columns.
-  void solve_r(Matrix<T> x) const {
-    for (Index j = rank_ - 1; j >= 0; --j) {
-      const T known = x[j] /= A(j, j);
-      for (Index i = 0; i < j; ++i) x[i] -= A(i, j) * known;
-    }
-  }
-  void solve_rt(Matrix<T> x) const {
-    for (Index j = 0; j < rank_; ++j) {
-      T sum = x[j];
-      for (Index i = 0; i < j; ++i) sum -= A(i, j) * x[i];
-      x[j] = sum / A(j, j);
-    }
+  FULLQR_FN const R* derivative(Index p) const { return &A_(0, n_ + 1 + p); }
+
+  FULLQR_FN R dot(const R* x, const R* y) const {
+    return team_.sum(J_.rows, [=](auto at) { return at(x) * at(y); });
   }
 
-  // Calls f(D_p, j) for the derivatives by parameter l of the live columns j, in pivoted order.
+  // J_l += factor x.
+  FULLQR_FN void add_to(Index l, R factor, const R* x) const {
+    R* column = &J_(0, l);
+    team_.sweep(J_.rows, [=](auto at) { at.put(column, at(column) + factor * at(x)); });
+  }
+
+  // Calls f(D_p, j, 1 if column j is live) for the derivatives of Phi by parameter l.
   template <class F>
-  FULLQR_INLINE void each_derivative(Index l, F f) const {
-    for (Index p = 0; p < incidence_.rows; ++p) {
-      if (incidence_[p].parameter != l) continue;
-      const Index j = place_[incidence_[p].column];
-      if (j < rank_) f(A.column(n_ + p), j);
+  FULLQR_FN void each_derivative(Index l, F f) const {
+    for (Index p = 0; p < model_.p; ++p) {
+      const Index j = model_.incidence[p].column;
+      if (model_.incidence[p].parameter == l && j < n_) f(derivative(p), j, projection.live()[j]);
     }
   }
 
-  void estimate_errors(Matrix<T> L, View<T> alpha) const {
-    constexpr T eps = static_cast<T>(epsilon<T>);
-    T terms = sizes_[incidence_.rows], arguments = 0;
-    for (Index j = 0; j < n_; ++j) terms += abs(c[j]) * factor_.original_norm(place_[j]);
-    for (Index l = 0; l < k_; ++l) L(k_ + 1, l) = 0;
-    for (Index p = 0; p < incidence_.rows; ++p) {
-      const auto [column, l] = incidence_[p];
-      const Index j = place_[column];
-      const T reach = j == n_ ? 1 : j < rank_ ? terms / factor_.original_norm(j) : 0;
-      L(k_ + 1, l) += eps * reach * sizes_[p];
-      arguments += abs(c[column] * alpha(l, 0)) * sizes_[p];
+  FULLQR_FN void estimate_errors(Linearization<R> L, View<R> alpha) const {
+    const R eps = constant<R>(epsilon<R>), terms = projection.terms();
+    const Matrix<R> c = projection.c, norms = projection.norms;
+    R arguments{};
+    for (Index l = 0; l < k_; ++l) L(k_, l) = L.error(l) = R{};
+    for (Index p = 0; p < model_.p; ++p) {
+      const Index j = model_.incidence[p].column, l = model_.incidence[p].parameter;
+      const R size = norms[n_ + 1 + p], own = abs(c[j]);
+      const R reach = j == n_ ? own : select(projection.live()[j] > R{}, terms / norms[j], own);
+      L.error(l) += eps * reach * size;
+      arguments += own * abs(alpha(l, 0)) * size;
     }
-    L(k_ + 1, k_) = eps * (terms + arguments);
+    L.noise() = eps * (terms + arguments);
   }
 
   // Kaufman's columns, and then what the exact Jacobians add to them.
-  void form_jacobian() const {
-    const Matrix<T> r = J_.column(k_), t = small_.column(0);
-    fill(team_, J_.columns(0, k_), 0);
-    for (Index p = 0; p < incidence_.rows; ++p) {
-      add_multiple(J_.column(incidence_[p].parameter), -c[incidence_[p].column], A.column(n_ + p));
+  FULLQR_FN void form_jacobian() const {
+    const Matrix<R> t = small_.column(0), J = J_;
+    for (Index l = 0; l < k_; ++l) {
+      team_.sweep(J.rows, [column = &J(0, l)](auto at) { at.put(column, decltype(at(column)){}); });
+    }
+    for (Index p = 0; p < model_.p; ++p) {
+      const Incidence entry = model_.incidence[p];
+      add_to(entry.parameter, -projection.c[entry.column], derivative(p));
     }
     if (jacobian_ == Jacobian::householder) prepare_rotation();
     for (Index l = 0; l < k_; ++l) {
-      for (Index j = 0; j < rank_; ++j) t[j] = 0;
       if (jacobian_ != Jacobian::kaufman) {
-        each_derivative(l, [&](Matrix<T> D, Index j) { t[j] = dot(D, r); });
-        solve_rt(t);
+        fill(team_, t, 0);
+        each_derivative(l, [&](const R* D, Index j, R live) {
+          const R product = weighted(live, dot(D, &J(0, k_)));
+          serially(team_, [=] { t[j] = product; });
+        });
+        serially(team_, [&] { projection.divide_transposed(t); });
       }
       if (jacobian_ == Jacobian::householder) add_rotation(l, t);
-      for (Index j = 0; j < rank_; ++j) J_(j, l) = jacobian_ == Jacobian::golub_pereyra ? -t[j] : 0;
+      const bool has_top = jacobian_ == Jacobian::golub_pereyra;
+      team_.each(n_, 1, [=](Index j, Index) { J(j, l) = has_top ? -t[j] : R{}; });
     }
   }
 
   // z = Z^T r for Z = Y2 Y1^-1, and u = R^-1 z.
-  void prepare_rotation() const {
-    const Matrix<T> z = small_.column(1), u = small_.column(2);
-    for (Index j = rank_ - 1; j >= 0; --j) {
-      T sum = dot(A.column(j), J_.column(k_));
-      for (Index i = j + 1; i < rank_; ++i) sum -= A(i, j) * z[i];
-      u[j] = z[j] = sum;
+  FULLQR_OUTLINED void prepare_rotation() const {
+    const Matrix<R> z = small_.column(1), u = small_.column(2);
+    for (Index j = n_ - 1; j >= 0; --j) {
+      R sum = dot(&A_(0, j), &J_(0, k_));
+      for (Index i = j + 1; i < n_; ++i) sum -= A_(i, j) * z[i];
+      serially(team_, [=] { u[j] = z[j] = sum; });
     }
-    solve_r(u);
+    serially(team_, [&] { projection.divide(u); });
   }
 
   // J_l += Z (t + Omega z) - D_l u, where Omega is skew with the lower part of Q1^T D_l R^-1.
-  void add_rotation(Index l, Matrix<T> t) const {
-    const Matrix<T> z = small_.column(1), u = small_.column(2), row = small_.column(3);
-    for (Index i = 1; i < rank_; ++i) {
-      for (Index j = 0; j < rank_; ++j) row[j] = 0;
-      each_derivative(l, [&](Matrix<T> D, Index j) { row[j] = D[i]; });
-      solve_rt(row);
-      for (Index j = 0; j < i; ++j) {
-        t[i] += row[j] * z[j];
-        t[j] -= row[j] * z[i];
+  FULLQR_OUTLINED void add_rotation(Index l, Matrix<R> t) const {
+    const Matrix<R> z = small_.column(1), u = small_.column(2), row = small_.column(3);
+    serially(team_, [&] {
+      for (Index i = 1; i < n_; ++i) {
+        for (Index j = 0; j < n_; ++j) row[j] = R{};
+        each_derivative(l, [&](const R* D, Index j, R live) { row[j] = weighted(live, D[i]); });
+        projection.divide_transposed(row);
+        for (Index j = 0; j < i; ++j) {
+          t[i] += row[j] * z[j];
+          t[j] -= row[j] * z[i];
+        }
       }
-    }
-    each_derivative(l, [&](Matrix<T> D, Index j) { add_multiple(J_.column(l), -u[j], D); });
-    for (Index j = 0; j < rank_; ++j) {
-      for (Index i = j + 1; i < rank_; ++i) t[i] -= A(i, j) * t[j];
-      add_multiple(J_.column(l), t[j], A.column(j));
-    }
+      for (Index j = 0; j < n_; ++j) {
+        for (Index i = j + 1; i < n_; ++i) t[i] -= A_(i, j) * t[j];
+      }
+    });
+    each_derivative(l, [&](const R* D, Index j, R live) { add_to(l, -live * u[j], D); });
+    for (Index j = 0; j < n_; ++j) add_to(l, t[j], &A_(0, j));
   }
 
-  void triangularize(Matrix<T> L) const {
-    const Index m = J_.rows;
-    for (Index l = 0; l <= k_; ++l) {
-      for (Index i = 0; i <= k_; ++i) L(i, l) = i < min(l, m) ? J_(i, l) : 0;
-      if (l >= m) continue;
-      const Matrix<T> v = J_.column(l, l);
-      if (l == k_) {
-        L(l, l) = norm(team_, v);
-      } else {
-        const Reflector<T> h = make_reflector(team_, v);
-        team_.reflect(v, h.tau, J_.block(l, l + 1, m - l, k_ - l));
-        L(l, l) = h.beta;
-      }
-    }
-  }
-
-  FitTeam<T>& team_;
+  Team& team_;
+  const Columns<R>& model_;
   const Index n_, k_;
-  const Matrix<Incidence> incidence_;
   const Jacobian jacobian_;
-  const PivotRule rule_;
-  PivotedFactorization<FitTeam<T>> factor_;
-  const Matrix<T> J_, small_, sizes_;  // [J | r]; four n-vectors; the norms of [D | y]
-  const Matrix<Index> place_;          // where pivoting has put each column
-  Index rank_ = 0;
+  Matrix<R> A_{}, J_;      // the projection's factors; [J | r]
+  const Matrix<R> small_;  // four n-vectors
 };
 
 }  // namespace fullqr::FULLQR_TARGET

@@ -1,64 +1,69 @@
 // The linear subproblem of one iteration. torch_fullqr/_fit/iteration/step.py is the same in torch.
 #pragma once
 
-#include "fit/team.h"
+#include "fit/linearize.h"
 
 namespace fullqr::FULLQR_TARGET {
 
-// Minimizes |J s + r| over the free parameters. It is small, so it works in double precision, on J
-// with its columns divided by `scale`.
-template <class T>
+// Minimizes |J s + r| over the free parameters, on J with its columns divided by `scale`. It is
+// small, so all of it runs serially.
+template <class R>
 class Subproblem {
- public:
-  const Matrix<bool> free;
-  // The step. Where a parameter is not free, the caller sets it.
-  const Matrix<double> step;
+  using Flag = FlagOf<R>;
 
-  Subproblem(FitTeam<T>& team, Index k)
-      : free(team.template array<bool>(k)),
-        step(team.template array<double>(k)),
+ public:
+  // 1 for a free parameter, and the step. Where a parameter is not free, the caller sets that.
+  const Matrix<R> free, step;
+
+  template <class Team>
+  FULLQR_FN Subproblem(Team& team, Index k)
+      : free(team.matrix(k, 1)),
+        step(team.matrix(k, 1)),
         k_(k),
-        U_(team.template array<double>(k + 1, k)),
-        row_(team.template array<double>(k + 1)),
-        unit_(team.template array<double>(k)),
-        s_(team.template array<double>(k)) {}
+        U_(team.matrix(k + 1, k)),
+        row_(team.matrix(k + 1, 1)),
+        unit_(team.matrix(k, 1)),
+        s_(team.matrix(k, 1)) {}
 
   // Starts on a linearization. Holds each free parameter whose column depends on those before it
   // to within its rounding error, and returns whether there was one.
-  bool reset(Matrix<T> L, Matrix<T> scale) {
-    L_ = L;
+  FULLQR_FN Flag reset(Linearization<R> L, Matrix<R> scale) const {
     for (Index l = 0; l < k_; ++l) {
-      unit_[l] = scale[l] > 0 ? 1.0 / scale[l] : 1.0;
-      step[l] = 0;
+      unit_[l] = reciprocal(select(scale[l] > constant<R>(tiny<R>), scale[l], constant<R>(1)));
+      step[l] = R{};
     }
-    factor(0);
-    bool dependent = false;
+    factor(L, R{});
+    Flag dependent = everywhere<R>(false);
     for (Index l = 0; l < k_; ++l) {
-      const double floor = max(error_margin * L(k_ + 1, l) * unit_[l], abs2(epsilon<T>));
-      if (!free[l] || abs(U_(l, l)) > floor) continue;
-      free[l] = false;
-      dependent = true;
-      factor(0);
+      const R error = constant<R>(error_margin) * L.error(l) * unit_[l];
+      const Flag lost =
+          (free[l] > R{}) & (abs(U_(l, l)) <= max(error, constant<R>(abs2(epsilon<R>))));
+      if (!any(lost)) continue;
+      free[l] = select(lost, R{}, free[l]);
+      dependent = dependent | lost;
+      factor(L, R{});
     }
     return dependent;
   }
 
   // The norm of the part of r that the free parameters can remove, after reset().
-  double removable() const {
-    return length(k_, [&](Index l) { return U_(k_, l); });
+  FULLQR_FN R removable() const {
+    for (Index l = 0; l < k_; ++l) s_[l] = U_(k_, l);
+    return length(s_);
   }
 
   // Factors [J r; sqrt(damping) I 0] by Givens rotations, with a unit row for each held parameter.
-  void factor(double damping) {
+  FULLQR_OUTLINED void factor(Linearization<R> L, R damping) const {
+    const R root = any(damping != R{}) ? sqrt(damping) : R{};
     for (Index l = 0; l < k_; ++l) {
-      for (Index j = l; j <= k_; ++j) U_(j, l) = 0;
-      U_(l, l) = free[l] ? sqrt(damping) : 1;
+      for (Index j = l; j <= k_; ++j) U_(j, l) = R{};
+      U_(l, l) = select(free[l] > R{}, root, constant<R>(1));
     }
     for (Index i = 0; i < k_; ++i) {
-      row_[k_] = L_(i, k_);
+      row_[k_] = L(i, k_);
       for (Index l = i; l < k_; ++l) {
-        row_[l] = free[l] ? L_(i, l) * unit_[l] : 0;
-        if (!free[l]) row_[k_] += L_(i, l) * step[l];
+        row_[l] = select(free[l] > R{}, L(i, l) * unit_[l], R{});
+        row_[k_] += select(free[l] > R{}, R{}, L(i, l) * step[l]);
       }
       rotate_in(i);
     }
@@ -66,21 +71,23 @@ class Subproblem {
 
   // Finds a step whose scaled length is at most about `radius`, after factor(0). The damping comes
   // from Newton's method on 1 / |s|, which approaches its root from below (Moré 1978).
-  void solve(double radius, bool damped) {
-    double size = back_substitute(), damping = 0;
-    for (int i = 0; damped && i < damping_iterations && size > radius_slack * radius; ++i) {
+  FULLQR_FN void solve(Linearization<R> L, R radius, bool damped) const {
+    const R longest = constant<R>(radius_slack) * radius, one = constant<R>(1);
+    R size = back_substitute(), damping{};
+    for (int i = 0; damped && i < damping_iterations && any(size > longest); ++i) {
       for (Index l = 0; l < k_; ++l) row_[l] = s_[l] / size;
       for (Index l = 0; l < k_; ++l) {
-        const double known = row_[l] /= U_(l, l);
+        const R known = row_[l] /= U_(l, l);
         for (Index j = l + 1; j < k_; ++j) row_[j] -= U_(j, l) * known;
       }
-      damping += (size / radius - 1) / abs2(length(k_, [&](Index l) { return row_[l]; }));
-      factor(damping);
+      const R more = (size / radius - one) / abs2(length(row_.block(0, 0, k_, 1)));
+      damping = select(size > longest, damping + more, damping);
+      factor(L, damping);
       size = back_substitute();
     }
-    const double fraction = size > radius_slack * radius ? radius / size : 1;
+    const R fraction = select(size > longest, radius / size, one);
     for (Index l = 0; l < k_; ++l) {
-      if (free[l]) step[l] = fraction * s_[l] * unit_[l];
+      step[l] = select(free[l] > R{}, fraction * s_[l] * unit_[l], step[l]);
     }
   }
 
@@ -89,14 +96,20 @@ class Subproblem {
   static constexpr double error_margin = 4, radius_slack = 1.1;
   static constexpr int damping_iterations = 10;
 
-  void rotate_in(Index first) {
+  FULLQR_FN void rotate_in(Index first) const {
+    const R one = constant<R>(1);
     for (Index l = first; l < k_; ++l) {
-      const double a = U_(l, l), b = row_[l];
-      if (b == 0) continue;
-      const double size = a == 0 ? abs(b) : length(2, [=](Index i) { return i ? b : a; });
-      const double cosine = a / size, sine = b / size;
+      const R a = U_(l, l), b = row_[l];
+      const Flag turns = b != R{}, mixes = turns & (a != R{});
+      if (!any(turns)) continue;
+      R cosine = select(turns, R{}, one), sine = select(turns, copysign(one, b), R{});
+      if (any(mixes)) {
+        const R size = length(a, b);
+        cosine = select(mixes, a / size, cosine);
+        sine = select(mixes, b / size, sine);
+      }
       for (Index j = l; j <= k_; ++j) {
-        const double upper = U_(j, l);
+        const R upper = U_(j, l);
         U_(j, l) = cosine * upper + sine * row_[j];
         row_[j] = cosine * row_[j] - sine * upper;
       }
@@ -104,19 +117,18 @@ class Subproblem {
   }
 
   // Leaves the scaled step in s_ and returns its length.
-  double back_substitute() {
+  FULLQR_FN R back_substitute() const {
     for (Index l = k_ - 1; l >= 0; --l) {
-      double sum = -U_(k_, l);
+      R sum = -U_(k_, l);
       for (Index j = l + 1; j < k_; ++j) sum -= U_(j, l) * s_[j];
       s_[l] = sum / U_(l, l);
     }
-    return length(k_, [&](Index l) { return s_[l]; });
+    return length(s_);
   }
 
   const Index k_;
-  const Matrix<double> U_;  // column l is row l of the triangular factor
-  const Matrix<double> row_, unit_, s_;
-  Matrix<T> L_{};
+  const Matrix<R> U_;  // column l is row l of the triangular factor
+  const Matrix<R> row_, unit_, s_;
 };
 
 }  // namespace fullqr::FULLQR_TARGET

@@ -17,7 +17,7 @@ def double_precision_on_the_cpu(seeded_on_device):
     torch.set_default_dtype(before)
 
 
-@pytest.fixture(params=["compiled", "portable"])
+@pytest.fixture(params=["columns", "lanes", "portable"])
 def either_path(request):
-    with force("portable" if request.param == "portable" else None):
+    with force(request.param):
         yield

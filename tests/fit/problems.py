@@ -16,6 +16,11 @@ def decays(alpha, x):
     return torch.stack([torch.exp(-alpha[0] * x), torch.exp(-alpha[1] * x), torch.ones_like(x)], -1)
 
 
+def unrecordable(alpha, x):
+    """The same, by way of an operation that no program has."""
+    return decays(torch.fmax(alpha, alpha), x)
+
+
 def noisy_decays(*batch, noise=0.005):
     coefficients = 1 + torch.rand(*batch, 3)
     return coefficients @ decays([0.6, 3.0], X).T + noise * torch.randn(*batch, len(X))

@@ -11,8 +11,9 @@ PACKAGE = ROOT / "torch_fullqr"
 LAYERS = [
     *("_base", "_rules", "_backends", "_algorithms", "_autograd", "_factorizations", "_factors"),
     *("_distributed", "_solvers", "_modules"),
-    *(f"_fit/{name}" for name in ("linear", "models", "problem", "iteration", "derivatives")),
-    *("_fit/results", "_fit", "bases", "linalg", "_compatibility", "__init__"),
+    *(f"_fit/{name}" for name in ("arrays", "linear", "programs", "models", "problem")),
+    *(f"_fit/{name}" for name in ("iteration", "starts", "derivatives", "results")),
+    *("_fit", "bases", "linalg", "_compatibility", "__init__"),
 ]
 
 

@@ -1,38 +1,82 @@
 """What each fitting kernel takes and returns. csrc/fit/kernels.h describes the operands."""
 
-from .signatures import Kernel
+from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from .signatures import Kernel, Shapes
+
+
+class Sizes(NamedTuple):
+    """The options of a Program in csrc/fit/program.h."""
+
+    points: int
+    parts: int  # 2 for a complex model
+    coefficients: int
+    derivatives: int
+    longest: int  # of the column registers
+    columns: int
+    uniforms: int
+
+    @property
+    def matrix(self) -> tuple[int, int]:
+        """The shape of `[Phi | offset | D]`."""
+        return self.points * self.parts, self.coefficients + 1 + self.derivatives
+
+
+_SIZES = ", ".join(f"int {name}" for name in Sizes._fields)
+_PROGRAM = slice(7, 7 + len(Sizes._fields))  # among the arguments of `minimize`
+
+
+def _minimize(y: Tensor, *others: Any) -> Shapes:
+    arguments = y, *others
+    s, k, n = y.shape[-1], arguments[4].shape[-2], Sizes(*arguments[_PROGRAM]).coefficients
+    return (k, 1), (n, s), y.shape[-2:], (3, 1), (k + 2, k + 1) if arguments[-1] else None
+
+
+def _minimize_footprint(y: Tensor, *others: Any) -> int:
+    sizes = Sizes(*(y, *others)[_PROGRAM])
+    m, columns = sizes.matrix
+    return m * (columns + y.shape[-1]) + sizes.longest * sizes.columns
+
+
+EVALUATE = Kernel(
+    "evaluate",
+    f"Tensor code, Tensor constants, Tensor alpha, Tensor? x, {_SIZES}",
+    1,
+    lambda code, constants, alpha, x, *sizes: (Sizes(*sizes).matrix,),
+    only=("columns",),
+    footprint=lambda code, constants, alpha, x, *sizes: sizes[4] * sizes[5],
+)
 LINEARIZE = Kernel(
     "linearize",
-    "Tensor y, Tensor Phi, Tensor D, Tensor incidence, Tensor? weights, Tensor alpha, "
-    "int jacobian, float tolerance",
+    "Tensor y, Tensor? weights, Tensor Phi, Tensor D, Tensor incidence, Tensor alpha, "
+    "Tensor? limits, int jacobian, float tolerance",
     2,
-    lambda y, Phi, D, incidence, weights, alpha, *_: (
+    lambda y, weights, Phi, D, incidence, alpha, *_: (
         (alpha.shape[-2] + 2, alpha.shape[-2] + 1),
         (Phi.shape[-1], 1),
     ),
-    only=("columns",),
+    only=("columns", "lanes"),
+    passes=2,
 )
 ADVANCE = Kernel(
     "advance",
     "Tensor trial_L, Tensor L, Tensor vectors, Tensor scalars, bool damped, float tolerance, "
     "bool first, bool last",
     3,
-    lambda _, L, vectors, *__: (L.shape[-2:], vectors.shape[-2:], (3, 1)),
-    only=("columns",),
+    lambda _, L, vectors, scalars, *__: (L.shape[-2:], vectors.shape[-2:], scalars.shape[-2:]),
+    only=("columns", "lanes"),
     passes=2,
 )
 MINIMIZE = Kernel(
     "minimize",
-    "Tensor y, Tensor x, Tensor? weights, Tensor terms, Tensor incidence, Tensor vectors, int n, "
-    "int jacobian, float rank_tolerance, bool damped, float tolerance, int max_iterations",
-    4,
-    lambda y, x, weights, terms, incidence, vectors, n, *_: (
-        (vectors.shape[-2], 1),
-        (n, 1),
-        y.shape[-2:],
-        (2, 1),
-    ),
-    only=("columns",),
+    "Tensor y, Tensor? weights, Tensor? x, Tensor? limits, Tensor box, Tensor code, "
+    f"Tensor constants, {_SIZES}, int jacobian, float rank_tolerance, int loss, float scale, "
+    "bool damped, float tolerance, int max_iterations, bool with_linearization",
+    5,
+    _minimize,
+    only=("columns", "lanes"),
     passes=6,
+    footprint=_minimize_footprint,
 )

@@ -143,6 +143,7 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
     # another R.
     sized = QR.shapes(first, "reduced") if kernel is QR and arguments[1] == "r" else shapes
     entries = sum(m * n for m, n in (*inputs, *sized))
+    entries = kernel.footprint(*arguments) if kernel.footprint else entries
     problem = Problem(first.shape[:-2].numel(), *first.shape[-2:], entries, first.dtype)  # type: ignore[call-arg]
     if first.is_cpu:
         size = problem.batch * sum(m * n for m, n in shapes) * first.itemsize

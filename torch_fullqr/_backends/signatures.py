@@ -27,6 +27,8 @@ class Kernel:
     # another way otherwise.
     only: tuple[str, ...] = ()
     passes: int = 1  # over its operands, roughly
+    # From the arguments, the entries that one problem works on, if its operands do not show that.
+    footprint: Callable[..., int] | None = None
 
     def allocate(self, arguments: tuple[object, ...]) -> tuple[Any, ...]:
         """Uninitialized outputs."""

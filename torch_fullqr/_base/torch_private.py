@@ -133,3 +133,8 @@ def below_autograd() -> Iterator[None]:
 def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
     """`function.apply` without `torch.func`'s handling or a costly look at the signature."""
     return super(torch.autograd.Function, function).apply  # type: ignore[misc]
+
+
+def outside_transforms() -> AbstractContextManager[None]:
+    """Keeps `torch.func` from wrapping new tensors, whose memory could then not be read."""
+    return _C._DisableFuncTorch()

@@ -17,7 +17,7 @@ from .collectives import from_first, gather, total
 from .tsqr import split_factored
 
 Prepared = TypeVar("Prepared")
-_MESSAGE_BYTES = 512
+_MESSAGE_BYTES = 1024
 
 
 class Ranks(Rows):

@@ -1,8 +1,6 @@
 """The public `fit`."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec
 
@@ -10,15 +8,26 @@ import torch
 
 from .._base.arguments import check_choice, check_flags
 from .._base.torch_private import faking, no_autocast
+from .._base.warning import warn
 from .derivatives import implicit
-from .iteration.options import Options, read_options
-from .iteration.solve import diagnose, solve
+from .iteration import review
+from .iteration.options import Options, read_loss, read_options
+from .iteration.progress import progress_bar
+from .iteration.solution import Solution
+from .iteration.solve import solve
 from .iteration.status import FitStatus, explain, tally
 from .linear.system import constants
-from .models.automatic import Function
+from .models.user import Function
+from .problem.arguments import Arguments
 from .problem.inputs import read_problem
+from .problem.origin import with_origin
 from .problem.problem import Problem
-from .results.result import FitResult, assemble
+from .results.assembly import assemble
+from .results.result import FitResult
+from .starts.scatter import scattered
+from .starts.search import starts_from_data
+from .starts.trials import best_of
+from .together import read_together
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -43,11 +52,11 @@ def fit(
     basis: Function,
     x: Any,
     y: Any,
-    alpha0: Any,
+    alpha0: Any = None,
     *,
     offset: Function | None = None,
     weights: Any = None,
-    shared: bool = False,
+    shared: Any = False,
     bounds: Any = None,
     fixed: Any = None,
     nonnegative: Any = False,
@@ -60,6 +69,12 @@ def fit(
     per_curve_x: bool = False,
     group: "ProcessGroup | None" = None,
     split: str = "rows",
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
+    coefficient_bounds: Any = None,
+    real_coefficients: bool = False,
+    starts: int = 1,
 ) -> FitResult:
     """Fit `basis(alpha, x) @ coefficients + offset(alpha, x)` to each curve of y.
 
@@ -68,17 +83,21 @@ def fit(
     twice by y, x, the weights, and any tensor that the model uses.
 
     Args:
-        basis: One from `bases`, or a torch function of one curve's `(alpha, x)` that returns
-            `(m, n)`. If it or y is complex, so are the coefficients; alpha is always real.
+        basis: One from `bases`, or a function of one curve's `(alpha, x)`, in torch or NumPy, that
+            returns `(m, n)`. If it or y is complex, so are the coefficients; alpha is always real.
         x: What the model receives, usually `(m,)` or `(m, predictors)`.
         y: The curves `(..., m)`, or `(..., s, m)` if `shared`. Here and elsewhere, arrays and
-            lists serve as well as tensors.
-        alpha0: The start `(..., k)`. It is moved inside the bounds.
+            lists serve as well as tensors. A masked entry is left out.
+        alpha0: The start `(..., k)`, which is moved inside the bounds. Or a dict of one fit's
+            numbers and vectors: the model then gets a dict. Or None, for a start from the data, if
+            the basis is built in and each part has its `count`.
         offset: A term `(m,)` that has no coefficient.
         weights: `1 / sigma`, broadcast to y. A point of weight 0 is left out, whatever it holds.
-        shared: Whether the s curves have one alpha. Each keeps its own coefficients.
-        bounds: `(lower, upper)` for alpha, each None or broadcast to `(..., k)`.
-        fixed: A mask, broadcast to `(..., k)`, of the parameters that stay at `alpha0`.
+        shared: Whether the s curves have one alpha. Each keeps its own coefficients. With a mask
+            `(k,)` or a list of names they share only those parameters, and alpha is `(..., s, k)`.
+        bounds: `(lower, upper)` for alpha, each None or broadcast to `(..., k)`. Or a dict of such
+            pairs by name.
+        fixed: The parameters that stay at `alpha0`: a mask, broadcast to `(..., k)`, or names.
         nonnegative: True, or a mask `(n,)` of the coefficients that must not be negative.
         jacobian: "golub-pereyra", "kaufman" or "householder".
         method: "lm" for Levenberg-Marquardt, or "gauss-newton".
@@ -92,6 +111,15 @@ def fit(
         group: A process group over whose ranks the data are split.
         split: What each rank of `group` holds a part of: the "rows", which are the points of
             every curve, or the "curves" of a shared fit.
+        loss: "linear" for least squares; SciPy's robust "soft_l1", "huber" or "cauchy"; or
+            "poisson" for the likelihood of counts, under which weights only select points.
+        f_scale: The weighted residual at which a robust loss starts to discount a point.
+        absolute_sigma: Whether the weights are exact, so that errors are not scaled by the residual.
+        coefficient_bounds: `(lower, upper)`, each None or broadcast to `(..., [s], n)`. Equal
+            bounds fix a coefficient.
+        real_coefficients: Keep them real although the model or y is complex.
+        starts: Take the best of this many starts for each fit: `alpha0`, and others that are spread
+            over finite bounds or else around it. They are the same in every call.
 
     Raises:
         ValueError: If shapes disagree, or the model is not finite at the start of any fit.
@@ -101,71 +129,58 @@ def fit(
             "fit: the steps depend on the data, so they cannot be traced, exported or taken on "
             "fake tensors. Fit beforehand, and record `basis(alpha, x)` with the fitted values."
         )
-    given = {"x": x, "y": y, "alpha0": alpha0, "weights": weights}
-    given |= {"bounds": bounds, "fixed": fixed, "nonnegative": nonnegative}
 
-    def read() -> tuple[Problem, Options]:
-        check_flags("fit", shared=shared, per_curve_x=per_curve_x, progress=progress or False)
+    def read(in_double: bool = False) -> tuple[Problem, Options]:
+        check_flags("fit", per_curve_x=per_curve_x, progress=progress or False)
+        check_flags("fit", absolute_sigma=absolute_sigma, real_coefficients=real_coefficients)
         check_choice("fit", "nan_policy", nan_policy, ("propagate", "omit", "raise"))
         check_choice("fit", "split", split, ("rows", "curves"))
-        least_points = int(group is None or split != "rows")
-        problem = read_problem(basis, offset, given, shared, per_curve_x, nan_policy, least_points)
-        return problem, read_options(jacobian, method, tol, max_iter, problem.start.dtype)
+        given = Arguments(
+            *(basis, offset, x, y, alpha0, weights, shared, bounds, fixed),
+            *(nonnegative, coefficient_bounds, real_coefficients, per_curve_x, nan_policy),
+            *(read_loss(loss, f_scale), absolute_sigma),
+        )
+        problem = read_problem(given, int(group is None or split != "rows"), in_double)
+        implicit.check_differentiable(problem)
+        choices = jacobian, method, tol, max_iter, starts, alpha0 is None
+        return problem, read_options(*choices, problem.box.dtype)
 
     with no_autocast():
-        problem, options = read() if group is None else _read_together(read, y, group, split)
+        problem, options = read() if group is None else read_together(read, y, group, split)
+        problem = with_origin(problem)
         with constants():
-            solution = solve(problem, options, progress)
-            failures = bool(solution.status.any())
-            if failures:
-                diagnose(problem, solution)
-        if failures:
-            _report(tally(solution.status), problem.start)
+            solution = _solve(problem, options, progress)
         if implicit.wanted(problem):
-            solution = implicit.attach(problem, solution)
-        return assemble(problem, solution)
+            return assemble(problem, *implicit.attach(problem, solution))
+        return assemble(problem, solution, solution.size.square())
 
 
-def _read_together(
-    read: Callable[[], tuple[Problem, Options]], y: object, group: Any, split: str
-) -> tuple[Problem, Options]:
-    """Read the arguments on every rank. If one rank's are wrong or at odds, all raise."""
-    from .._distributed.ranks import agree, checksum
-
-    def prepare() -> tuple[tuple[Problem, Options], int, str]:
-        problem, options = read()
-        model, (batch, shared, dtype) = problem.model, problem.layout
-        if split == "curves" and not shared:
-            raise ValueError(
-                'fit: split="curves" needs shared=True. Separate fits have nothing to exchange, so '
-                "fit each rank's curves without `group`."
-            )
-        data = f"{problem.y.shape[1]} curves" if split == "rows" else f"{model.points} points"
-        limits = checksum(problem.start, problem.lower, problem.upper, problem.nonnegative)
-        description = (
-            f"fits {batch} of {data} split by {split}, {model.n} real coefficients and "
-            f"{problem.start.shape[1]} parameters in {dtype}, "
-            f"{'a' if implicit.wanted(problem) else 'no'} gradient, {options}, and `alpha0`, "
-            f"`bounds`, `fixed` and `nonnegative` with checksum {limits}"
-        )
-        return (problem, options), model.m, description
-
-    (problem, options), ranks = agree("fit", group, y, prepare)
-    if split == "rows":
-        return replace(problem, split_rows=ranks), options
-    return replace(problem, split_curves=ranks), options
+def _solve(problem: Problem, options: Options, progress: bool | None) -> Solution:
+    if options.searches:
+        problem = problem.started(starts_from_data(problem, options))
+    with progress_bar(problem.box.shape[0] * options.starts, progress) as report:
+        if options.starts > 1:
+            solution = best_of(problem, scattered(problem, options.starts), options, report)
+        else:
+            solution = solve(problem, options, report)
+    review.make_sizes_positive(problem, solution)
+    review.mark_empty_fits(problem, solution)
+    if solution.status.any():
+        review.diagnose(problem, solution)
+        _report(solution.status[:: problem.ties.curves if problem.ties else 1], problem)
+    return solution
 
 
-def _report(counts: dict[FitStatus, int], start: torch.Tensor) -> None:
+def _report(status: torch.Tensor, problem: Problem) -> None:
+    counts = tally(status)
     if counts.keys() == {FitStatus.BAD_START}:
+        counted = " Where there are counts, it must be positive." * (problem.loss.name == "poisson")
         raise ValueError(
-            "fit: `basis`, `offset` and their derivatives must be finite at `alpha0`; got a NaN or "
-            f"an infinity at {start[0].tolist()}. Change the start, or rescale x."
+            "fit: the model and its derivatives must be finite at `alpha0`; got a NaN or an "
+            f"infinity at {problem.box[0, :, 2].tolist()}.{counted} Change the start, or rescale x."
         )
     counts.pop(FitStatus.CONVERGED, None)
-    warnings.warn(
-        f"fit: {sum(counts.values())} of {len(start)} fits did not converge; `status` says which.\n"
-        + explain(counts),
-        RuntimeWarning,
-        stacklevel=4,
+    warn(
+        f"fit: {sum(counts.values())} of {len(status)} fits did not converge; `status` says which.\n"
+        + explain(counts)
     )

@@ -4,18 +4,28 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from fit.problems import DECAYS, START, X, close, decays, noisy_decays, same_fit, scipy_fit
+from fit.problems import (
+    DECAYS,
+    START,
+    X,
+    close,
+    decays,
+    noisy_decays,
+    same_fit,
+    scipy_fit,
+    unrecordable,
+)
 
 import torch_fullqr as fq
 from torch_fullqr import bases
-from torch_fullqr._fit.iteration import solve
+from torch_fullqr._fit.iteration import compiled, stepwise
 from torch_fullqr._fit.problem import problem
 
 pytestmark = pytest.mark.usefixtures("either_path")
 either_basis = pytest.mark.parametrize(
     ("basis", "either_path"),
-    [(DECAYS, "compiled"), (DECAYS, "portable"), (decays, "compiled")],
-    ids=["built-in", "portable", "function"],
+    [(DECAYS, "lanes"), (DECAYS, "portable"), (decays, "columns"), (unrecordable, "columns")],
+    ids=["built-in", "portable", "function", "unrecordable"],
     indirect=["either_path"],
 )
 
@@ -170,7 +180,8 @@ def test_results_do_not_depend_on_the_pieces(shared, monkeypatch):
     whole = fq.fit(DECAYS, x, y, START, **options)
     whole.dof  # noqa: B018
     monkeypatch.setattr(problem, "PIECE_ENTRIES", 1500)
-    monkeypatch.setattr(solve, "PIECE_ENTRIES", 600)
+    monkeypatch.setattr(compiled, "PIECE_ENTRIES", 600)
+    monkeypatch.setattr(stepwise, "PIECE_ENTRIES", 600)
     same_fit(fq.fit(DECAYS, x, y, START, **options), whole)
 
 

@@ -6,14 +6,21 @@ from fit.problems import DECAYS, START, X, close, noisy_decays
 
 import torch_fullqr as fq
 from torch_fullqr import bases
-from torch_fullqr._backends.native import INSTRUCTION_SETS
+from torch_fullqr._backends.native import INSTRUCTION_SETS, TEAMS
 from torch_fullqr._backends.select import force
 from torch_fullqr._fit.linear.linearize import JACOBIANS, linearize
-from torch_fullqr._fit.linear.projection import Projection
 from torch_fullqr._fit.linear.system import System
 
 # Parameter 0 acts on two columns, column 0 has two parameters, and column 3 is the offset.
 INCIDENCE = torch.tensor([[0, 0], [2, 0], [0, 1], [1, 2], [3, 1]])
+
+
+def gram(L):
+    """Of `[J | r]`."""
+    R = L[..., :-2, :]
+    product = R.mT @ R
+    product[..., -1, -1] = L[..., -2, -1] ** 2
+    return product
 
 
 def random_system(B, s, m, dtype=torch.float64):
@@ -25,7 +32,7 @@ def random_system(B, s, m, dtype=torch.float64):
 def test_jacobians_are_the_derivatives_of_their_residuals(jacobian, either_path):
     system = random_system(1, 1, 11)
     Phi, D, y = system.Phi[0, 0], system.D[0, 0], system.y[0, 0]
-    order, best = Projection(Phi).order, torch.linalg.pinv(Phi) @ y
+    best = torch.linalg.pinv(Phi) @ y
 
     def residual(alpha):
         columns = torch.cat([Phi, torch.zeros(11, 1)], 1)
@@ -35,34 +42,34 @@ def test_jacobians_are_the_derivatives_of_their_residuals(jacobian, either_path)
             return b - A @ torch.linalg.pinv(A) @ b
         if jacobian == "kaufman":
             return torch.linalg.qr(Phi, "complete").Q[:, 3:].T @ (b - A @ best)
-        return torch.linalg.qr(A[:, order], "complete").Q[:, 3:].T @ b
+        return torch.linalg.qr(A, "complete").Q[:, 3:].T @ b
 
     steps = 1e-6 * torch.eye(3)
     columns = [(residual(h) - residual(-h)) / 2e-6 for h in steps] + [residual(torch.zeros(3))]
     expected = torch.stack(columns, 1)
     L, c = linearize(system, torch.zeros(1, 3), jacobian)
-    R = L[0, 0, :-1]
-    close(R.T @ R, expected.T @ expected, atol=1e-8)
-    close(R.tril(-1), torch.zeros(4, 4))
+    close(gram(L[0, 0]), expected.T @ expected, atol=1e-8)
+    close(L[0, 0, :-1].tril(-1), torch.zeros(4, 4))
     close(c[0, 0], best, 1e-12)
 
 
 @pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+@pytest.mark.parametrize("team", TEAMS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("jacobian", JACOBIANS)
 @pytest.mark.parametrize("m", [2, 5, 37])
-def test_compiled_linearization_matches_torch(m, jacobian, dtype, instruction_set):
+def test_compiled_linearization_matches_torch(m, jacobian, dtype, team, instruction_set):
     system, alpha = random_system(3, 2, m, dtype), torch.randn(3, 3, dtype=dtype)
     system.Phi[1, :, :, 1] = 0
     weights = torch.rand(3, 2, m, dtype=dtype) + 0.5
     weights[2, :, -1], system.Phi[2, :, -1], system.y[2, :, -1] = 0, torch.inf, torch.nan
     system = system._replace(weights=weights)
-    with force(None, instruction_set):
+    with force(team, instruction_set):
         L, c = linearize(system, alpha, jacobian)
     with force("portable"):
         expected, expected_c = linearize(system, alpha, jacobian)
-    R, S, tolerance = L[..., :-1, :], expected[..., :-1, :], 2000 * torch.finfo(dtype).eps
-    close(R.mT @ R, S.mT @ S, tolerance, tolerance * m)
+    tolerance = 2000 * torch.finfo(dtype).eps
+    close(gram(L), gram(expected), tolerance, tolerance * m)
     if m > 2:  # with fewer points than columns, rounding decides which columns are used
         close(L[..., -1, :], expected[..., -1, :], tolerance)
         close(c, expected_c, tolerance, tolerance)
@@ -82,6 +89,7 @@ def test_compiled_steps_match_torch(steps, method):
 
 
 @pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+@pytest.mark.parametrize("team", TEAMS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     ("basis", "alpha"),
@@ -94,9 +102,9 @@ def test_compiled_steps_match_torch(steps, method):
         (bases.damped_sinusoids(), [0.25, 2.0**19]),
     ],
 )
-def test_compiled_functions_are_exact_to_rounding(basis, alpha, dtype, instruction_set):
+def test_compiled_functions_are_exact_to_rounding(basis, alpha, dtype, team, instruction_set):
     x, alpha = torch.linspace(0, 5, 1001, dtype=dtype), torch.tensor(alpha, dtype=dtype)
     y = basis(alpha.double(), x.double()).sum(-1).to(dtype)
-    with force(None, instruction_set):
+    with force(team, instruction_set):
         result = fq.fit(basis, x, y, alpha, fixed=True)
     assert result.residual.abs().max() <= 8 * torch.finfo(dtype).eps * y.abs().max()

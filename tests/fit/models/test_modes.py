@@ -7,7 +7,7 @@ from support import run_python
 from torch._subclasses import FakeTensorMode
 
 import torch_fullqr as fq
-from torch_fullqr._fit.models.builtin import expand
+from torch_fullqr._fit.models import builtin, sampling
 
 BASIS = fq.bases.exponentials(constant=True)
 Y = 3 * torch.exp(-1.5 * X) + 0.5
@@ -42,7 +42,8 @@ FIRST_USES = RECORDERS | {
 
 @pytest.mark.parametrize("use", FIRST_USES)
 def test_a_basis_fits_after_its_first_use_under_a_mode(use, either_path):
-    expand.cache_clear()
+    for cache in (builtin._expand_once, sampling._pointwise_code, sampling._built_in_code):
+        cache.cache_clear()
     FIRST_USES[use](lambda alpha: BASIS(alpha, X), torch.ones(1))
     result = fq.fit(BASIS, X, Y, [1.0])
     close(torch.cat([result.alpha, result.coefficients]), torch.tensor([1.5, 3, 0.5]), 1e-7)

@@ -16,7 +16,10 @@ class _Zero(torch.autograd.Function):
     @staticmethod
     def forward(X: Tensor, orders: int) -> Tensor:
         if orders < 0:
-            raise NotImplementedError("fit: a result has first and second derivatives only.")
+            raise NotImplementedError(
+                "fit: a result has first and second derivatives only, and only first ones if torch "
+                "cannot differentiate its model."
+            )
         return torch.zeros_like(X)
 
     @staticmethod

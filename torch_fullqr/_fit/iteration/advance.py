@@ -43,14 +43,16 @@ class State(NamedTuple):
     radius: Tensor  # (B,)
     removable: Tensor  # (B,)
     status: Tensor  # (B,)
+    accepted: Tensor  # (B,): whether the last trial point became alpha
 
 
-def start(alpha: Tensor, lower: Tensor, upper: Tensor) -> State:
-    """The state before iteration 0."""
-    (B, k), zeros = alpha.shape, alpha.new_zeros
-    vectors = alpha.clone(), alpha.clone(), zeros(B, k)
+def start(box: Tensor) -> State:
+    """The state before iteration 0, from `[lower | upper | start]`."""
+    (B, k, _), zeros = box.shape, box.new_zeros
+    lower, upper, alpha = box.unbind(-1)
     status = torch.full((B,), RUNNING, device=alpha.device)
-    return State(lower, upper, zeros(B, k + 2, k + 1), *vectors, zeros(B), zeros(B), status)
+    fields = zeros(B, k + 2, k + 1), alpha, alpha, zeros(B, k), zeros(B), zeros(B)
+    return State(lower, upper, *fields, status, zeros(B, dtype=torch.bool))
 
 
 def advance(old: State, L: Tensor, iteration: int, options: Options) -> State:
@@ -58,7 +60,7 @@ def advance(old: State, L: Tensor, iteration: int, options: Options) -> State:
     if not select.is_compiled(*old, L):
         return _advance_in_torch(old, L, iteration, options)
     vectors = torch.stack([old.lower, old.upper, old.alpha, old.trial, old.scale], -1)
-    scalars = torch.stack([old.radius, old.removable], -1).unsqueeze(-1)
+    scalars = torch.stack([old.radius, old.removable, old.status, old.accepted], -1).unsqueeze(-1)
     settings = (
         options.damped,
         options.tolerance,
@@ -67,13 +69,15 @@ def advance(old: State, L: Tensor, iteration: int, options: Options) -> State:
     )
     L, vectors, scalars = select.run(ADVANCE, (L, old.L, vectors, scalars, *settings))
     lower, upper, alpha, trial, scale = vectors.unbind(-1)
-    radius, removable, status = scalars[..., 0].unbind(-1)
-    return State(lower, upper, L, alpha, trial, scale, radius, removable, status.long())
+    radius, removable, status, accepted = scalars[..., 0].unbind(-1)
+    return State(
+        lower, upper, L, alpha, trial, scale, radius, removable, status.long(), accepted > 0
+    )
 
 
 def _advance_in_torch(old: State, L: Tensor, iteration: int, options: Options) -> State:
-    sizes = norm(L[:, :-1], -2)
-    finite = (sizes.sum(-1) + L[:, -1, -1]).isfinite()
+    sizes = norm(L[:, :-2], -2)
+    finite = (sizes.sum(-1) + L[:, -2:, -1].sum(-1)).isfinite()
     new = old._replace(L=L, alpha=old.trial, scale=torch.maximum(old.scale, sizes[:, :-1]))
     new = new._replace(removable=_release(new).removable)
     if iteration == 0:
@@ -100,7 +104,7 @@ def _advance_in_torch(old: State, L: Tensor, iteration: int, options: Options) -
     status[stationary & subproblem.dependent] = FitStatus.UNDETERMINED
     if iteration == 0:
         status[~finite] = FitStatus.BAD_START
-    s = s._replace(radius=radius, status=status)
+    s = s._replace(radius=radius, status=status, accepted=accepted)
     return s._replace(trial=_propose(s, subproblem, options.damped))
 
 
@@ -109,7 +113,7 @@ def _choose(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 def _residual(s: State) -> Tensor:
-    return norm(s.L[:, :-1, -1], -1)
+    return s.L[:, -2, -1]
 
 
 def _blur(s: State) -> Tensor:

@@ -25,23 +25,23 @@ class FitStatus(IntEnum):
 
 
 _MESSAGES = {
-    FitStatus.CONVERGED: "The fit reached a stationary point of the sum of squares.",
+    FitStatus.CONVERGED: "The fit reached a stationary point of its loss.",
     FitStatus.MAX_ITER: (
         "The fit was still improving at the last iteration. Raise `max_iter`, start closer, or "
         "bound a parameter that runs away."
     ),
     FitStatus.STALLED: (
-        "No step lowers the sum of squares, yet this is not a stationary point. Try another "
+        "No step lowers the loss, yet this is not a stationary point. Try another "
         "`alpha0`, or fewer terms if two have merged. If the basis is not smooth or is computed "
         "inexactly, raise `tol`."
     ),
     FitStatus.UNDETERMINED: (
         "The data do not determine a parameter: it has no effect here, or only one that the other "
-        "unknowns have too. Fix it, drop its term or try another `alpha0`, and check that the "
-        "basis uses it in torch operations."
+        "unknowns have too. Fix it, drop its term or try another `alpha0`."
     ),
     FitStatus.BAD_START: (
-        "The model or its derivative is not finite at the start. Change `alpha0`, or rescale x."
+        "The model, its derivative or its loss is not finite at the start. Change `alpha0`, or "
+        "rescale x."
     ),
     FitStatus.BAD_DATA: (
         "The data or weights hold a NaN or an infinity. Give those points weight 0, or pass "

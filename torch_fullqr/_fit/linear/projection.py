@@ -1,67 +1,59 @@
-"""The pivoted QR factorization of a basis, in shapes that do not depend on its rank."""
+"""The QR factorization of a basis, in shapes that do not depend on its rank."""
 
 import torch
 from torch import Tensor
 
 from ..._factorizations.pivoted import order_columns
 from ..._factorizations.reflectors import geqrf, ormqr
-from ..._rules.triangular import identity, pad, restore_rows, take_columns
+from ..._rules.triangular import pad
 from .system import norm
 
 
-def _equilibrate(Phi: Tensor) -> Tensor:
-    """Unit columns, so that the pivots do not depend on units. Earlier ones win the ties."""
-    sizes, n = norm(Phi, -2).unsqueeze(-2), Phi.shape[-1]
-    handicap = torch.finfo(Phi.dtype).eps ** 0.5
-    handicaps = torch.linspace(0, handicap, n, dtype=Phi.dtype, device=Phi.device)
-    usable = sizes > torch.finfo(Phi.dtype).tiny  # the coefficient of a smaller one would overflow
-    return Phi / (torch.where(usable, sizes, torch.inf) * (1 + handicaps))
+def independent(Phi: Tensor, last: Tensor | None = None) -> Tensor:
+    """Which columns pivoting keeps, whatever their units.
+
+    Earlier ones win the ties, apart from those marked `last`.
+    """
+    sizes, n, limits = norm(Phi, -2), Phi.shape[-1], torch.finfo(Phi.dtype)
+    places = torch.linspace(0, 1, n, dtype=Phi.dtype, device=Phi.device)
+    handicaps = limits.eps**0.5 * (places if last is None else places + 2 * last)
+    usable = sizes > limits.tiny  # the coefficient of a smaller one would overflow
+    units = torch.where(usable, sizes, torch.inf) * (1 + handicaps)
+    order, rank = order_columns(Phi / units.unsqueeze(-2))
+    return order.argsort(-1) < rank.unsqueeze(-1)
 
 
 class Projection:
-    """`Phi[..., order] = Q R` on the live columns, which are independent and come first.
+    """`Phi = Q R` on the `live` columns, by default the independent ones.
 
-    R is n x n, with the identity in place of the other columns. Q is the product of as many
-    reflectors as there are live columns, and is at least n x n: rows of zeros fill up Phi.
+    Any other gives its place to a unit vector in rows of its own, so R is n x n and invertible.
+    csrc/fit/projection.h is the same in C++.
     """
 
-    def __init__(self, Phi: Tensor) -> None:
-        n = Phi.shape[-1]
-        self._rows = max(Phi.shape[-2], n + 1)
-        Phi = pad(Phi, self._rows, n)
-        self.order, rank = order_columns(_equilibrate(Phi))
-        in_range = torch.arange(self._rows, device=Phi.device) < rank.unsqueeze(-1)
-        self._in_range, self.live = in_range.unsqueeze(-1), in_range[..., :n]
-        self._packed, tau = geqrf(self.select(Phi))
-        self._tau = tau * self.live
-        self._identity = identity(Phi, n, n)
-        R = self._packed[..., :n, :].triu()
-        self.R = torch.where(self.live.unsqueeze(-2), R, self._identity)
-
-    def select(self, A: Tensor) -> Tensor:
-        """The columns of A in pivoted order, with zeros for those that are not live."""
-        return take_columns(A, self.order) * self.live.unsqueeze(-2)
-
-    def restore(self, X: Tensor) -> Tensor:
-        """The rows of X, from pivoted order back to that of the columns of Phi."""
-        return restore_rows(X, self.order)
-
-    def independent(self) -> Tensor:
-        """Which columns of Phi are live."""
-        return self.restore(self.live.unsqueeze(-1)).squeeze(-1)
+    def __init__(self, Phi: Tensor, live: Tensor | None = None) -> None:
+        self.live = live = independent(Phi) if live is None else live
+        A = torch.cat([Phi * live.unsqueeze(-2), (~live).to(Phi).diag_embed()], -2)
+        self._packed, self._tau = geqrf(A)
+        self._n = n = Phi.shape[-1]
+        self.R = self._packed[..., :n, :].triu()
+        self._outside = torch.arange(A.shape[-2], device=A.device).unsqueeze(-1) >= n
 
     def split(self, C: Tensor) -> tuple[Tensor, Tensor]:
         """`Q1^T C` in n rows, and `Q^T C` with zeros in place of that part."""
-        C = ormqr(self._packed, self._tau, pad(C, self._rows, C.shape[-1]), transpose=True)
-        return (C * self._in_range)[..., : self.R.shape[-1], :], C * ~self._in_range
+        C = pad(C, self._packed.shape[-2], C.shape[-1])
+        C = ormqr(self._packed, self._tau, C, transpose=True)
+        return C[..., : self._n, :], C * self._outside
 
     def solve(self, B: Tensor, transpose: bool = False) -> Tensor:
         """`R^-1 B` or `R^-T B`."""
         R = self.R.mT if transpose else self.R
         return torch.linalg.solve_triangular(R, B, upper=not transpose)
 
+    def inverse(self) -> Tensor:
+        """`R^-1`, with zeros for the columns that are not live."""
+        return self.solve(self.live.to(self.R).diag_embed())
+
     def graph(self) -> Tensor:
         """`Z = Y2 Y1^-1` for the reflectors Y, in the rows that `split` leaves."""
-        Y = self._packed.tril(-1) * self.live.unsqueeze(-2)
-        Y1 = (Y * self._in_range)[..., : Y.shape[-1], :] + self._identity
-        return torch.linalg.solve_triangular(Y1, Y * ~self._in_range, upper=False, left=False)
+        Y1, Y2 = self._packed[..., : self._n, :], self._packed * self._outside
+        return torch.linalg.solve_triangular(Y1, Y2, upper=False, left=False, unitriangular=True)

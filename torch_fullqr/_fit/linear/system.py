@@ -18,29 +18,44 @@ PIECE_ENTRIES = 1 << 23
 
 
 class System(NamedTuple):
-    """`min |weights (y - Phi c)|` for B fits of s curves, with the derivatives of the model.
+    """`min |weights (y - offset - Phi c)|` for B fits of s curves, with the model's derivatives.
 
     Column p of D is the derivative of column `incidence[p, 0]` of Phi by parameter
-    `incidence[p, 1]`, and all other derivatives are zero. Column n stands for the offset, whose
-    value has been subtracted from y.
+    `incidence[p, 1]`, and all other derivatives are zero. Column n stands for the offset.
     """
 
     Phi: Tensor  # (B, 1 or s, m, n)
     D: Tensor  # (B, 1 or s, m, p)
     incidence: Tensor  # (p, 2), on the CPU
     y: Tensor  # (B, s, m)
-    weights: Tensor | None  # (B, s, m)
+    weights: Tensor | None = None  # (B, s, m)
+    offset: Tensor | None = None  # (B, 1 or s, m)
+    limits: Tensor | None = None  # (B, s, n, 2): the bounds of c
+
+    @property
+    def target(self) -> Tensor:
+        """What Phi is to match."""
+        return self.y if self.offset is None else self.y - self.offset
 
     def weighted(self) -> "System":
-        """The same problem, with the weights multiplied in and a Phi and a D for each curve."""
-        Phi, D, y = (weigh(A, self.weights) for A in (self.Phi, self.D, self.y.unsqueeze(-1)))
-        size = (*y.shape[:-1], -1)
-        return System(Phi.expand(size), D.expand(size), self.incidence, y.squeeze(-1), None)
+        """The same problem with no weights or offset, and with a Phi and a D for each curve."""
+        y, size = weigh(self.target, self.weights), (*self.y.shape, -1)
+        weights = None if self.weights is None else self.weights.unsqueeze(-1)
+        Phi, D = (weigh(A, weights).expand(size) for A in (self.Phi, self.D))
+        return System(Phi, D, self.incidence, y, limits=self.limits)
+
+    def without_derivatives(self) -> "System":
+        """The linear problem alone."""
+        return self._replace(D=self.D[..., :0], incidence=self.incidence[:0])
+
+    def fitted(self, c: Tensor) -> Tensor:
+        """The model, not weighted."""
+        values = (self.Phi * c.unsqueeze(-2)).sum(-1)
+        return values if self.offset is None else values + self.offset
 
     def residual(self, c: Tensor) -> Tensor:
         """The weighted residual."""
-        model = (self.Phi * c.unsqueeze(-2)).sum(-1)
-        return weigh((self.y - model).unsqueeze(-1), self.weights).squeeze(-1)
+        return weigh(self.y - self.fitted(c), self.weights)
 
 
 @contextmanager
@@ -51,11 +66,8 @@ def constants() -> Iterator[None]:
 
 
 def weigh(A: Tensor, weights: Tensor | None) -> Tensor:
-    """The rows of A times their weights. A row without weight is zero, whatever it held."""
-    if weights is None:
-        return A
-    weights = weights.unsqueeze(-1)
-    return weights * torch.where(weights == 0, 0, A)
+    """An entry without weight is zero, whatever it held."""
+    return A if weights is None else weights * torch.where(weights == 0, 0, A)
 
 
 def incidence_matrix(index: Tensor, size: int, like: Tensor) -> Tensor:

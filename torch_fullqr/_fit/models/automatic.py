@@ -1,30 +1,39 @@
 """A user's function of one curve, evaluated and differentiated for many."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..linear.system import PIECE_ENTRIES, incidence_matrix
+from .limits import Limits
 
-Function = Callable[[Tensor, Tensor], Tensor]
+Columns = Callable[[Tensor, Tensor], Tensor]
 
 
 class Automatic:
     """Batches `function(alpha, x) -> (m, n)` over the rows of alpha, and of x if `per_curve_x`.
 
     It uses `vmap` and forward-mode derivatives until the function refuses them, and then a loop
-    and reverse mode.
+    and reverse mode. It takes `Limits` from the first derivative on that needs them.
     """
 
-    def __init__(self, name: str, function: Function, per_curve_x: bool, entries: int) -> None:
-        self._name, self._function, self._per_curve_x = name, function, per_curve_x
+    def __init__(self, name: str, function: Columns, per_curve_x: bool, entries: int) -> None:
+        self._name, self.values_of_one, self._per_curve_x = name, function, per_curve_x
+        self.takes_limits = False
         self._entries = max(entries, 1)  # of one value
         self._vectorized = self._forward_mode = True
         # Each (column, parameter) whose derivative `derivatives` has ever found not to be zero.
         self.seen: list[tuple[int, int]] = []
         self._colours: list[int] = []
+
+    def _function(self, alpha: Tensor, x: Tensor) -> Tensor:
+        if not self.takes_limits:
+            return self.values_of_one(alpha, x)
+        with Limits():
+            return self.values_of_one(alpha, x)
 
     def values(self, alpha: Tensor, x: Tensor) -> Tensor:
         """The matrices `(B, m, n)` for `alpha` `(B, k)`."""
@@ -35,17 +44,12 @@ class Automatic:
         k = alpha.shape[-1]
         seeds = torch.eye(k, dtype=alpha.dtype, device=alpha.device)
         step = max(PIECE_ENTRIES // (len(alpha) * self._entries), 1)
-        columns, pairs = [], []
-        for first in range(0, k, step):
-            values, tangents = self._push(alpha, x, seeds[first : first + step])
-            present = (tangents != 0).any(0).any(-2)
-            for l, j in present.nonzero().tolist():
-                pairs.append((j, first + l))
-                column = tangents[:, l, :, j]
-                columns.append(column.clone() if step < k else column)  # a view holds all of them
+        values, first = self._push(alpha, x, seeds[:step])
+        later = ((l, self._push(alpha, x, seeds[l : l + step])[1]) for l in range(step, k, step))
+        values, D, incidence, pairs = present_columns(values, chain([(0, first)], later))
         self.seen = sorted({*pairs, *self.seen})
         self._colours = _colour(self.seen, k)
-        return _derivatives(values, columns, pairs)
+        return values, D, incidence
 
     def seen_derivatives(self, alpha: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The same, if no column has come to depend on a parameter that it did not before.
@@ -63,7 +67,14 @@ class Automatic:
 
     def _push(self, alpha: Tensor, x: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
         """The values, and their derivatives `(B, len(seeds), m, n)` along each seed."""
+        values, tangents = self._differentiate(alpha, x, seeds)
+        suspect = not (self.takes_limits or tangents.sum().isfinite())
+        if suspect and (values.isfinite().all(-1)[:, None] & ~tangents.isfinite().all(-1)).any():
+            self.takes_limits = True
+            return self._differentiate(alpha, x, seeds)
+        return values, tangents
 
+    def _differentiate(self, alpha: Tensor, x: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
         def forward(a: Tensor, x: Tensor) -> tuple[Tensor, ...]:
             def along(seed: Tensor) -> Any:
                 return torch.func.jvp(lambda a: self._function(a, x), (a,), (seed,))
@@ -125,6 +136,21 @@ def _colour(pairs: list[tuple[int, int]], k: int) -> list[int]:
         taken[colour] |= columns
         colours.append(colour)
     return colours
+
+
+def present_columns(
+    values: Tensor, blocks: Iterable[tuple[int, Tensor]]
+) -> tuple[Tensor, Tensor, Tensor, list[tuple[int, int]]]:
+    """The values, D, its incidence, and that as a list.
+
+    Each block has a first parameter, and the derivatives `(B, some, m, n)` from that one on.
+    """
+    columns, pairs = [], []
+    for first, tangents in blocks:
+        for l, j in (tangents != 0).any(0).any(-2).nonzero().tolist():
+            pairs.append((j, first + l))
+            columns.append(tangents[:, l, :, j].clone())  # a view would hold all of them
+    return *_derivatives(values, columns, pairs), pairs
 
 
 def _derivatives(

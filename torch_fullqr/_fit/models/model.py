@@ -1,13 +1,21 @@
 """The basis and the offset, as real matrices for many curves at once."""
 
-from typing import Literal, NamedTuple
+from copy import copy
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._base.arguments import cast
-from .automatic import Automatic, Function
-from .builtin import Basis, Expansion, expand
+from ..arrays import first
+from ..linear.system import constants
+from ..programs.program import Program
+from .automatic import Automatic
+from .builtin import is_self_contained
+from .definition import Definition
+from .differences import Differences
+from .sampling import Recording, Sample, agree, built_in_program, nearby, sample
 
 # "seen" is quicker than "all", but right only until `Model.dependences` grows.
 Derivatives = Literal["none", "seen", "all"]
@@ -22,70 +30,195 @@ class Evaluation(NamedTuple):
     offset: Tensor | None  # (B, 1 or s, m)
 
 
-class Model:
-    """`basis @ coefficients + offset`, checked on one curve's `alpha` and `x`."""
+class Form(NamedTuple):
+    """What the data and the options say about a model."""
 
-    def __init__(
-        self,
-        basis: Function,
-        offset: Function | None,
-        alpha: Tensor,
-        x: Tensor,
-        per_curve_x: bool,
-        is_complex: bool,
-    ) -> None:
-        self.basis, self.offset, self.per_curve_x = basis, offset, per_curve_x
-        self._parts: list[Expansion | Automatic] = []
-        samples = []
-        if isinstance(basis, Basis):
-            if x.ndim != 1 or x.is_complex():
+    per_curve_x: bool
+    is_complex: bool
+    real_coefficients: bool = False
+
+
+class Model:
+    """`basis @ coefficients + offset`, tried on one `alpha`. x is common, or `(F, s, ...)`.
+
+    Its values come from torch, so that they can be differentiated by anything. Its derivatives by
+    alpha come from a recorded `program` if there is no `obstacle` to one, else from automatic
+    differentiation, and if that misses something from differences.
+    """
+
+    def __init__(self, definition: Definition, alpha: Tensor, x: Tensor, form: Form) -> None:
+        self.definition, self.per_curve_x = definition, form.per_curve_x
+        self.program: Program | None = None
+        self.obstacle: str | None = None
+        self._form, self._alpha, self._other_x = form, alpha, x
+        if form.per_curve_x:
+            x, self._other_x = first(x.flatten(0, 1)), first(x.flatten(0, 1)[-1:])
+        self._check_x(x)
+        self._recording: Recording | None = None
+        self._envelope: Tensor | None = None
+        self._probe: Sample | None = None
+        self.is_complex, self.requires_grad = form.is_complex, False
+        if is_self_contained(definition.basis) and not definition.offset and definition.expansion:
+            self.points, self.columns = x.shape[0], [*definition.expansion.spans()][-1][1].stop
+        else:
+            self._recording = Recording(definition, alpha, x, form.per_curve_x)
+            self._take_shapes(self._recording.sample)
+        self.complex_coefficients = self.is_complex and not form.real_coefficients
+        self.m = self.points * (1 + self.is_complex)
+        self.n = self.columns * (1 + self.complex_coefficients)
+
+    def _check_x(self, x: Tensor) -> None:
+        expansion = self.definition.expansion
+        if expansion and not expansion.has_functions:
+            several = expansion.predictors > 1 or bool(self.definition.local)
+            if x.shape[1:] != (2,) * several or x.ndim == 0 or x.is_complex():
+                what = "two real `x`" if expansion.predictors > 1 else "one real `x`"
                 raise ValueError(
-                    f"fit: a built-in `basis` takes one real `x` per point; got {x.dtype} of shape "
+                    f"fit: this built-in `basis` takes {what} per point; got {x.dtype} of shape "
                     f"{tuple(x.shape)} for a curve. If each curve has its own, pass "
                     "per_curve_x=True."
                 )
-            expansion = expand(basis, len(alpha))
-            self._parts.append(expansion)
-            points, columns = len(x), expansion.columns
+
+    def _take_shapes(self, found: Sample) -> None:
+        self.points, self.columns = found.Phi.shape  # as the user counts them
+        if found.offset is not None and len(found.offset) != self.points:
+            raise ValueError(
+                f"fit: `offset` must return one value for each of the {self.points} rows of "
+                f"`basis`; got {len(found.offset)}."
+            )
+        for value in found[2 : 3 + (found.offset is not None)]:
+            self.is_complex |= value.is_complex()  # type: ignore[union-attr]
+            self.requires_grad |= value.requires_grad  # type: ignore[union-attr]
+
+    def prepare(self, envelope: Tensor | None = None) -> "Model":
+        """Make ready for derivatives. `envelope`, `(k, 2)`, holds every alpha that is allowed.
+
+        A recording sees one run, and only what passes through torch's Python functions. So the
+        program must also agree with the functions at another alpha, and at another curve's x.
+        """
+        alpha, x, flags = self._alpha, self._other_x, (self.is_complex, self.complex_coefficients)
+        recording, self._recording, self._envelope = self._recording, None, envelope
+        if self.points == 0:
+            self.obstacle = "there are no points"
+        elif recording is None:
+            self.program = built_in_program(self.definition, alpha, x, *flags)
         else:
-            samples.append(_sample("basis", basis, alpha, x, "a matrix (m, n)", 2))
-            points, columns = samples[0].shape
-            self._parts.append(Automatic("basis", basis, per_curve_x, points * columns))
-        if offset is not None:
-            samples.append(_sample("offset", offset, alpha, x, "a vector (m,)", 1))
-            if len(samples[-1]) != points:
-                raise ValueError(
-                    f"fit: `offset` must return one value for each of the {points} rows of "
-                    f"`basis`; got {len(samples[-1])}."
-                )
-            column = Automatic("offset", lambda a, x: offset(a, x)[:, None], per_curve_x, points)
-            self._parts.append(column)
-        self.is_complex = is_complex or any(sample.is_complex() for sample in samples)
-        self.requires_grad = any(sample.requires_grad for sample in samples)
-        self.points = points  # as the user counts them
-        self.m, self.n = (2 * points, 2 * columns) if self.is_complex else (points, columns)
+            with constants():
+                alpha, x = nearby(alpha, envelope), x.detach()
+                self._verify(recording.program(*flags), alpha, x)
+                self.obstacle = recording.obstacle or self.obstacle
+                if self.program is None:
+                    self._choose_derivatives(alpha, x, envelope)
+        return self
+
+    def with_local_parts(self, local: tuple[bool, ...], x: Tensor) -> "Model":
+        """Prepared likewise, for a `located` x."""
+        definition = copy(self.definition)
+        definition.local = local
+        return Model(definition, self._alpha, x, self._form).prepare(self._envelope)
+
+    def _verify(self, program: Program | None, alpha: Tensor, x: Tensor) -> None:
+        self._probe = sample(self.definition, alpha, x)
+        if program is None:
+            return
+        found = program.evaluate(alpha[None], program.read_x(x[None], 1))[0]
+        expected = self._probe.matrix()
+        if self.complex_coefficients:
+            found = torch.cat([found[:, : self.columns], found[:, self.n :]], 1)
+        expected = split_parts(expected, 0) if self.is_complex else expected
+        expected = expected if expected.is_floating_point() else expected.to(found.dtype)
+        if len(expected) == self.m and agree(found[:, : expected.shape[1]], expected):
+            self.program = program
+        else:
+            self.obstacle = "the model changes from call to call, or uses alpha outside torch"
+
+    def _choose_derivatives(self, alpha: Tensor, x: Tensor, envelope: Tensor | None) -> None:
+        x = x[None] if self.per_curve_x else x
+        for i, automatic in enumerate(self._parts):
+            differences = Differences(automatic.values_of_one, self.per_curve_x, envelope)
+            if len(alpha) and differences.contradicts(automatic, alpha[None], x):
+                self._parts[i] = differences
+
+    @cached_property
+    def _parts(self) -> list[Any]:
+        """How the basis, and the offset as one column, run in torch."""
+        definition = self.definition
+
+        def basis(alpha: Tensor, x: Tensor) -> Tensor:
+            return definition.columns(alpha.clone(), x.clone())
+
+        def offset(alpha: Tensor, x: Tensor) -> Tensor:
+            return definition.term(alpha.clone(), x.clone())[:, None]
+
+        parts = [Automatic("basis", basis, self.per_curve_x, self.points * self.columns)]
+        return parts + [Automatic("offset", offset, self.per_curve_x, self.points)] * bool(
+            definition.offset
+        )
 
     @property
-    def expansion(self) -> Expansion | None:
-        """The built-in basis, if it is the whole model and real."""
-        first, *rest = self._parts
-        return first if isinstance(first, Expansion) and not rest and not self.is_complex else None
+    def by_differences(self) -> bool:
+        """Whether torch cannot differentiate it by alpha."""
+        return self.program is None and not all(isinstance(p, Automatic) for p in self._parts)
 
     @property
     def dependences(self) -> int:
         """How many derivatives of a column by a parameter have been found by trial."""
-        return sum(len(part.seen) for part in self._parts if isinstance(part, Automatic))
+        parts = () if self.program else self._parts
+        return sum(len(part.seen) for part in parts if isinstance(part, Automatic))
+
+    def offset_may_use(self, l: int) -> bool:
+        """Whether the offset may depend on this parameter."""
+        if self.program is None:
+            return bool(self.definition.offset)
+        return [self.n, l] in self.program.code.incidence.tolist()
+
+    def is_unchanged(self) -> bool:
+        """Whether the functions still give what they gave when this was prepared, if they can."""
+        if self._probe is None:
+            return True
+        with constants():
+            try:
+                now, then = sample(self.definition, *self._probe[:2]).matrix(), self._probe.matrix()
+            except (RuntimeError, ValueError, IndexError):  # they have been adapted to other points
+                return True
+            return now.shape != then.shape or agree(now * 1.0, then * 1.0)
+
+    def near(self, alpha: Tensor, x: Tensor, with_limits: bool = False) -> "Model":
+        """A model whose values torch can differentiate at these arguments of `evaluate`."""
+        model, (alpha, x) = copy(self), self._rows(alpha, x)
+        model._parts = [
+            part.expansion(alpha, x) if isinstance(part, Differences) else copy(part)
+            for part in self._parts
+        ]
+        for part in model._parts if with_limits else ():
+            if isinstance(part, Automatic):
+                part.takes_limits = True
+        return model
+
+    def _rows(self, alpha: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.per_curve_x:
+            return alpha, x
+        return alpha.repeat_interleave(x.shape[1], 0), x.flatten(0, 1)
 
     def evaluate(self, alpha: Tensor, x: Tensor, derivatives: Derivatives) -> Evaluation:
         """The model for `alpha` `(B, k)` and the common x, or an x `(B, s, ...)` for each curve."""
         batch = (len(alpha), x.shape[1] if self.per_curve_x else 1)
-        if self.per_curve_x:
-            alpha, x = alpha.repeat_interleave(batch[1], 0), x.flatten(0, 1)
+        alpha, x = self._rows(alpha, x)
+        if self.program and derivatives != "none":
+            entries = self.program.read_x(x if self.per_curve_x else x[None], 1)
+            A, n = self.program.evaluate(alpha, entries).unflatten(0, batch), self.n
+            incidence = torch.from_numpy(self.program.code.incidence.astype("int64"))
+            offset = A[..., n] if self.definition.offset else None
+            return Evaluation(A[..., :n], A[..., n + 1 :], incidence, offset)
         dtype = alpha.dtype.to_complex() if self.is_complex else alpha.dtype
         found = []
-        for part in self._parts:
+        for part, columns in zip(self._parts, (self.columns, 1), strict=False):
             if derivatives == "none" or alpha.numel() == 0:
-                values = part.values(alpha, x) if len(alpha) else self._nothing(part, alpha)
+                values = (
+                    part.values(alpha, x)
+                    if len(alpha)
+                    else alpha.new_empty(0, self.points, columns)
+                )
                 D, incidence = values[..., :0], torch.empty(0, 2, dtype=torch.int64, device="cpu")
             elif derivatives == "seen" and isinstance(part, Automatic):
                 values, D, incidence = part.seen_derivatives(alpha, x)
@@ -93,21 +226,25 @@ class Model:
                 values, D, incidence = part.derivatives(alpha, x)
             values, D = (cast(A, dtype).unflatten(0, batch) for A in (values, D))
             found.append((values, D, incidence))
-        Phi, D, incidence = found[0]
-        if self.is_complex:
-            incidence = torch.cat([incidence, _shift(incidence, Phi.shape[-1])])
-            Phi, D = (split_parts(torch.cat([A, 1j * A], -1), -2) for A in (Phi, D))
-        if self.offset is None:
-            return Evaluation(Phi, D, incidence, None)
-        offset, more, pairs = found[1]
-        if self.is_complex:
-            offset, more = split_parts(offset, -2), split_parts(more, -2)
-        incidence = torch.cat([incidence, _shift(pairs, self.n)])
-        return Evaluation(Phi, torch.cat([D, more], -1), incidence, offset.squeeze(-1))
+        return self._as_real(*found)
 
-    def _nothing(self, part: object, like: Tensor) -> Tensor:
-        columns = self.n // (1 + self.is_complex) if part is self._parts[0] else 1
-        return like.new_empty(0, self.points, columns)
+    def _as_real(
+        self, basis: tuple[Tensor, ...], term: tuple[Tensor, ...] | None = None
+    ) -> Evaluation:
+        Phi, D, incidence = basis
+        if self.complex_coefficients:
+            incidence = torch.cat([incidence, _shift(incidence, self.columns)])
+            Phi, D = (torch.cat([A, 1j * A], -1) for A in (Phi, D))
+        if term:
+            D, incidence = (
+                torch.cat([D, term[1]], -1),
+                torch.cat([incidence, _shift(term[2], self.n)]),
+            )
+        offset = term[0].squeeze(-1) if term else None
+        if self.is_complex:
+            Phi, D = split_parts(Phi, -2), split_parts(D, -2)
+            offset = None if offset is None else split_parts(offset)
+        return Evaluation(Phi, D, incidence, offset)
 
 
 def split_parts(Z: Tensor, dim: int = -1) -> Tensor:
@@ -123,20 +260,3 @@ def join_parts(X: Tensor) -> Tensor:
 
 def _shift(incidence: Tensor, columns: int) -> Tensor:
     return incidence + incidence.new_tensor([columns, 0])
-
-
-def _sample(name: str, f: Function, alpha: Tensor, x: Tensor, wanted: str, ndim: int) -> Tensor:
-    if not callable(f):
-        raise TypeError(f"fit: `{name}` must be a function of (alpha, x); got {type(f).__name__}.")
-    value = f(alpha, x)
-    if not isinstance(value, Tensor):
-        raise TypeError(
-            f"fit: `{name}` must return a torch.Tensor; got {type(value).__name__}. Write it in "
-            "torch operations, and join columns with torch.stack(columns, -1)."
-        )
-    if value.ndim != ndim:
-        raise ValueError(
-            f"fit: `{name}` must return {wanted} for one curve; got shape {tuple(value.shape)} "
-            f"from alpha {tuple(alpha.shape)} and x {tuple(x.shape)}."
-        )
-    return value

@@ -1,193 +1,139 @@
 """Turns the arguments of `fit` into a `Problem`, or says what is wrong with them."""
 
-import reprlib
-from functools import reduce
-from math import inf, prod
-from typing import Any
+from math import prod
 
 import numpy
 import torch
 from torch import Tensor
 
-from ..._base.arguments import cast, check_tensor
-from ..models.automatic import Function
-from ..models.model import Model
-from .problem import Layout, Problem
+from ..._base.arguments import cast, check_flags
+from ..arrays import first, spread
+from ..models.definition import Definition
+from ..models.model import Form, Model
+from ..models.user import Names
+from .arguments import Arguments
+from .coefficients import is_constrained, read_limits
+from .data import Data, check_counts, points_in_use, read_data, read_x
+from .parameters import check_order, envelope, read_box, read_mask, read_start
+from .precision import precisions
+from .problem import Layout, Problem, Ties
 
 
-def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """Tensors stay as they are. Arrays and lists keep their float64, and move to `device`."""
-    if isinstance(value, Tensor):
-        check_tensor("fit", name, value, 0)
-        return value
-    if isinstance(value, list | tuple) and value and any(isinstance(v, Tensor) for v in value):
-        return torch.stack([as_tensor(name, v, device).to(device) for v in value])
+def read_problem(given: Arguments, least_points: int, in_double: bool) -> Problem:
+    """A curve must have at least that many points. `in_double` imposes that working precision."""
+    data = read_data(given)
+    alpha0, names, is_typed = read_start(given)
+    if given.nan_policy == "raise" and (count := int(alpha0.isnan().sum())):
+        raise ValueError(f'fit: with nan_policy="raise", `alpha0` must have no NaN; got {count}.')
+    if not isinstance(given.shared, list | tuple | set | str) and not getattr(
+        given.shared, "ndim", 0
+    ):
+        check_flags("fit", shared=given.shared)
+    axes = 1 + (given.shared is not False)
+    if data.y.ndim < axes or data.y.shape[-1] < least_points:
+        wanted = "(..., s, m) for s curves" if axes == 2 else "(..., m) for curves"
+        raise ValueError(f"fit: `y` must be {wanted} of m > 0 points; got {tuple(data.y.shape)}.")
+
+    # Plain numbers for the start and the weights do not raise the precision of the data.
+    typed = [data.x, data.y, *[alpha0] * is_typed]
+    if data.weights is not None and hasattr(given.weights, "dtype"):
+        typed.append(data.weights)
+    default = torch.get_default_dtype() if isinstance(given.y, Tensor) else torch.float64
+    batch = _fit_shape(data.y, alpha0, 1 + (given.shared is True))
+    axis = len(batch) + (given.shared is True) if given.per_curve_x else 0
+    dtypes, result = precisions(typed, default, data.x, axis, data.y)
+    dtypes = [torch.float64] if in_double else dtypes
+    for dtype in dtypes[:-1]:
+        try:
+            return _lay_out(given, data, cast(alpha0, dtype), names, batch, result)
+        except RuntimeError:  # the model has single precision built in
+            continue
+    return _lay_out(given, data, cast(alpha0, dtypes[-1]), names, batch, result)
+
+
+def _fit_shape(y: Tensor, alpha0: Tensor, axes: int) -> tuple[int, ...]:
+    batch = tuple(y.shape[:-axes])
     try:
-        array = numpy.asarray(value)
-        if isinstance(value, numpy.ma.MaskedArray):
-            array = numpy.where(value.mask, numpy.nan, array)
-        if not (array.flags.writeable and array.dtype.isnative) or min((0, *array.strides)) < 0:
-            array = array.astype(array.dtype.newbyteorder("="), order="C")
-        return torch.as_tensor(array, device=device or "cpu")
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"fit: `{name}` must be a tensor, or a rectangular array or list of numbers; got "
-            f"{reprlib.repr(value)}."
-        ) from None
-
-
-def _precision(tensors: list[Tensor], default: torch.dtype) -> tuple[torch.dtype, torch.dtype]:
-    """The real dtype to compute in, and that of the results."""
-    dtypes = {t.dtype.to_real() for t in tensors if t.is_floating_point() or t.is_complex()}
-    dtype = reduce(torch.promote_types, dtypes or {default})
-    return torch.float64 if dtype == torch.float64 else torch.float32, dtype
-
-
-def spread(name: str, value: Tensor, batch: tuple[int, ...], own: tuple[int, ...]) -> Tensor:
-    """`value` broadcast to `batch + own`, with the batch flattened."""
-    try:
-        return value.expand(batch + own).reshape(prod(batch), *own)
-    except RuntimeError:
-        raise ValueError(
-            f"fit: `{name}` must broadcast to the shape {batch + own}; got {tuple(value.shape)}."
-        ) from None
-
-
-def read_x(x: Tensor, dtype: torch.dtype, curves: tuple[int, ...] | None) -> Tensor:
-    """x in the working precision. If each of the `curves` has its own, they are on one axis."""
-    x = cast(x, dtype.to_complex() if x.is_complex() else dtype).resolve_neg()
-    if curves is None:
-        return x
-    if x.ndim <= len(curves):
-        raise ValueError(
-            f"fit: with per_curve_x=True, `x` must have the batch dimensions {curves} and then "
-            f"the points; got shape {tuple(x.shape)}."
-        )
-    return spread("x", x, curves, tuple(x.shape[len(curves) :]))
-
-
-def _real(name: str, value: Any, device: torch.device) -> Tensor:
-    tensor = as_tensor(name, value, device)
-    if tensor.is_complex():
-        raise TypeError(f"fit: `{name}` must be real; got {tensor.dtype}.")
-    return tensor if tensor.device == device else tensor.to(device)
-
-
-def _mask(name: str, value: Any, device: torch.device) -> Tensor:
-    mask = _real(name, value, device)
-    if mask.dtype != torch.bool:
-        raise TypeError(f"fit: `{name}` must hold True and False; got {mask.dtype}.")
-    return mask
-
-
-def _bound(value: Any, absent: float, start: Tensor, batch: tuple[int, ...]) -> Tensor:
-    if value is None:
-        return start.new_full((), absent).expand(start.shape)
-    if isinstance(value, list | tuple):
-        value = [absent if entry is None else entry for entry in value]
-    bound = cast(_real("bounds", value, start.device), start.dtype).resolve_neg()
-    return spread("bounds", bound, batch, (start.shape[1],))
-
-
-def _limits(start: Tensor, batch: tuple[int, ...], bounds: Any, fixed: Any) -> list[Tensor]:
-    """The start, moved inside the bounds, and the bounds, which pin what is fixed."""
-    own = (start.shape[1],)
-    if bounds is not None and not (hasattr(bounds, "__len__") and len(bounds) == 2):
-        raise TypeError(f"fit: `bounds` must be a pair (lower, upper); got {bounds!r}.")
-    lower, upper = (None, None) if bounds is None else bounds
-    lower, upper = _bound(lower, -inf, start, batch), _bound(upper, inf, start, batch)
-    if bounds is not None and not (lower <= upper).all():
-        fit, l = (~(lower <= upper)).nonzero()[0].tolist()
-        raise ValueError(
-            f"fit: `bounds` must have lower <= upper; got {lower[fit, l].item()} and "
-            f"{upper[fit, l].item()} for parameter {l}."
-        )
-    if fixed is not None:
-        held = spread("fixed", _mask("fixed", fixed, start.device), batch, own)
-        lower, upper = torch.where(held, start, lower), torch.where(held, start, upper)
-    if bounds is not None:
-        start = start.clamp(lower, upper)
-    return [start, lower, upper]
-
-
-def _read_nonnegative(value: Any, model: Model, device: torch.device) -> Tensor | None:
-    if value is False:
-        return None
-    if model.is_complex:
-        raise ValueError("fit: `nonnegative` needs real coefficients; got a complex y or model.")
-    mask = spread("nonnegative", _mask("nonnegative", value, device), (), (model.n,))[0]
-    return mask if mask.any() else None
-
-
-def _fit_shape(y: Tensor, alpha0: Tensor, shared: bool, least_points: int) -> tuple[int, ...]:
-    if y.ndim <= shared or y.shape[-1] < least_points:
-        wanted = "(..., s, m) for s curves" if shared else "(..., m) for curves"
-        raise ValueError(f"fit: `y` must be {wanted} of m > 0 points; got {tuple(y.shape)}.")
-    batch = y.shape[: -1 - shared]
-    try:
-        return numpy.broadcast_shapes(batch, alpha0.shape[:-1]) if alpha0.ndim > 1 else tuple(batch)
+        return numpy.broadcast_shapes(batch, alpha0.shape[:-1]) if alpha0.ndim > 1 else batch
     except ValueError:
         raise ValueError(
-            f"fit: `alpha0` must be (..., k) and broadcast against the fits {tuple(batch)}; got "
+            f"fit: `alpha0` must be (..., k) and broadcast against the fits {batch}; got "
             f"alpha0 {tuple(alpha0.shape)} and y {tuple(y.shape)}."
         ) from None
 
 
-def read_problem(
-    basis: Function,
-    offset: Function | None,
-    given: dict[str, Any],
-    shared: bool,
-    per_curve_x: bool,
-    nan_policy: str,
-    least_points: int,
+def _lay_out(
+    given: Arguments,
+    data: Data,
+    alpha0: Tensor,
+    names: Names | None,
+    batch: tuple[int, ...],
+    result: torch.dtype,
 ) -> Problem:
-    """`given` holds the arguments that may be tensors, arrays or lists."""
-    y = as_tensor("y", given["y"], given["x"].device if isinstance(given["x"], Tensor) else None)
-    x, alpha0 = as_tensor("x", given["x"]).to(y.device), _real("alpha0", given["alpha0"], y.device)
-    weights = None if given["weights"] is None else _real("weights", given["weights"], y.device)
-    # Plain numbers for the start and the weights do not raise the precision of the data.
-    data = {"x": x, "y": y, "alpha0": alpha0, "weights": weights}
-    typed = [
-        tensor
-        for name, tensor in data.items()
-        if tensor is not None and (name in ("x", "y") or hasattr(given[name], "dtype"))
-    ]
-    default = torch.get_default_dtype() if y is given["y"] else torch.float64
-    dtype, result_dtype = _precision(typed, default)
-    for name, tensor in data.items() if nan_policy == "raise" else ():
-        if tensor is not None and (count := int(tensor.isnan().sum())):
-            raise ValueError(
-                f'fit: with nan_policy="raise", `{name}` must have no NaN; got {count}.'
-            )
-
-    batch = _fit_shape(y, alpha0, shared, least_points)
+    """Curves that share only some parameters are laid out as separate fits, with `Ties`."""
+    y, shared, k = data.y, given.shared is True, alpha0.shape[-1]
     own = tuple(y.shape[-1 - shared :])
-    layout = (prod(batch), own[0] if shared else 1, own[-1])
-    start = spread("alpha0", cast(alpha0, dtype), batch, alpha0.shape[-1:] or (1,))
-    start, lower, upper = _limits(start.resolve_neg(), batch, given["bounds"], given["fixed"])
-    x = read_x(x, dtype, batch + own[:-1] if per_curve_x else None)
-    first_x = first(x) if per_curve_x else x
-    model = Model(basis, offset, first(start), first_x, per_curve_x, y.is_complex())
-    if model.points != own[-1]:
+    curves, shape = batch + own[:-1], (prod(batch), own[0] if shared else 1, own[-1])
+
+    def per_point(name: str, values: Tensor | None) -> Tensor | None:
+        return None if values is None else spread(name, values, batch, own).view(shape)
+
+    definition = Definition(given.basis, given.offset, k, names)
+    start = spread("alpha0", alpha0.to(y.device).resolve_neg(), batch, (k,))
+    box = read_box(given, definition, start, batch)
+    ties = None
+    if not isinstance(given.shared, bool):
+        ties, box = _tie(read_mask("shared", given.shared, definition, start), batch, box)
+    x = read_x(data.x, start.dtype, curves if given.per_curve_x else None)
+    used = points_in_use(data, len(curves) * given.per_curve_x)
+    weights, used = per_point("weights", data.weights), per_point("x", used)
+    if given.loss.name == "poisson":
+        check_counts(data._replace(y=per_point("y", y), weights=weights), used)  # type: ignore[arg-type]
+    x = x.unflatten(0, shape[:2]) if given.per_curve_x else x
+    alpha = first(box)[:, 2]
+    if start.requires_grad:  # results then have a graph, although they do not depend on the start
+        alpha = alpha + 0 * first(start)
+    form = Form(given.per_curve_x, y.is_complex(), given.real_coefficients)
+    model = Model(definition, alpha, x, form)
+    _check_model(given, model, x, y)
+    model.prepare(None if given.bounds is None and given.fixed is None else envelope(box))
+    limits = read_limits(given, start, curves, model.n)
+    limits = None if limits is None else limits.unflatten(0, shape[:2])
+    layout = Layout(batch[:-1] if ties else batch, shared, result, given.absolute_sigma)
+    values = per_point("y", y)
+    assert values is not None
+    return Problem(model, x, values, weights, used, box, limits, given.loss, layout, ties)
+
+
+def _tie(mask: Tensor, batch: tuple[int, ...], box: Tensor) -> tuple[Ties, Tensor]:
+    """A shared parameter keeps within the bounds of every curve, and starts at their median."""
+    if mask.shape != box.shape[1:2] or batch[-1] == 0:
         raise ValueError(
-            f"fit: `basis` has {model.points} rows but the curves of `y` have {own[-1]} points. "
-            f"Curves lie along the last axis; got x {tuple(first_x.shape)} and y {tuple(y.shape)}."
+            f"fit: a mask `shared` must have an entry for each of the {box.shape[1]} parameters, and "
+            f"`y` at least one curve; got the shape {tuple(mask.shape)} and {batch[-1]} curves."
         )
-    return Problem(
-        model,
-        x.unflatten(0, layout[:2]) if per_curve_x else x,
-        spread("y", y, batch, own).view(layout),
-        None
-        if weights is None
-        else spread("weights", weights.resolve_neg(), batch, own).view(layout),
-        nan_policy == "omit",
-        *(start, lower, upper),
-        _read_nonnegative(given["nonnegative"], model, y.device),
-        Layout(batch, shared, result_dtype),
-    )
+    ties = Ties(mask, batch[-1])
+    lower, upper, start = ties.grouped(box).unbind(-1)
+    limits = torch.stack([lower.amax(1), upper.amin(1)], -1)
+    advice = " A shared parameter must have a value that every curve allows."
+    check_order("bounds", "parameter", limits.where(mask[:, None], 0), advice)
+    middle = start.median(1).values.clamp(*limits.detach().unbind(-1))
+    common = torch.cat([limits, middle.unsqueeze(-1)], -1)
+    return ties, torch.where(mask[:, None], ties.repeated(common), box)
 
 
-def first(batch: Tensor) -> Tensor:
-    """An entry of the batch to try the model on."""
-    return batch[0] if len(batch) else batch.new_ones(batch.shape[1:])
+def _check_model(given: Arguments, model: Model, x: Tensor, y: Tensor) -> None:
+    if model.points != y.shape[-1]:
+        shape = tuple(x.shape[2 * given.per_curve_x :])
+        raise ValueError(
+            f"fit: `basis` has {model.points} rows but the curves of `y` have {y.shape[-1]} points. "
+            f"Curves lie along the last axis; got x {shape} and y {tuple(y.shape)}."
+        )
+    if model.complex_coefficients and is_constrained(given):
+        name = "nonnegative" if given.nonnegative is not False else "coefficient_bounds"
+        raise ValueError(
+            f"fit: `{name}` needs real coefficients; got a complex y or model. Pass "
+            "real_coefficients=True if they are real."
+        )
+    if model.is_complex and given.loss.name == "poisson":
+        raise ValueError('fit: loss="poisson" needs a real model; got a complex one.')

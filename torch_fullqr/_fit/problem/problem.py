@@ -1,14 +1,14 @@
 """A validated fitting problem, and the pieces in which it is worked on."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._base.arguments import cast
-from ..linear.nonnegative import passive_set
+from ..linear.losses import Loss
 from ..linear.system import PIECE_ENTRIES, System
 from ..models.model import Derivatives, Model, split_parts
 
@@ -16,14 +16,16 @@ if TYPE_CHECKING:
     from ..._distributed.ranks import Ranks
 
 Fits = slice | Tensor
+ALL = slice(None)
 
 
 class Curves(NamedTuple):
-    """Real data in the working precision, with weight 0 at omitted points."""
+    """Real data in the working precision, with weight 0 at the points that are left out."""
 
     x: Tensor  # common, or (B, s, ...)
     y: Tensor  # (B, s, m)
     weights: Tensor | None  # (B, s, m)
+    limits: Tensor | None  # (B, s, n, 2)
 
 
 class Layout(NamedTuple):
@@ -32,6 +34,22 @@ class Layout(NamedTuple):
     batch: tuple[int, ...]  # the shape of the fits
     shared: bool
     dtype: torch.dtype  # real
+    absolute_sigma: bool = False
+
+
+class Ties(NamedTuple):
+    """Each run of this many fits, of one curve each, is one fit that shares the marked parameters."""
+
+    mask: Tensor  # (k,)
+    curves: int
+
+    def grouped(self, values: Tensor) -> Tensor:
+        """With the first axis split into the fits and their curves."""
+        return values.unflatten(0, (len(values) // self.curves, self.curves))
+
+    def repeated(self, values: Tensor) -> Tensor:
+        """Each fit's value for each of its curves."""
+        return values.repeat_interleave(self.curves, 0)
 
 
 @dataclass(frozen=True)
@@ -39,15 +57,16 @@ class Problem:
     """F fits of s curves. y and the weights are as they came, and are converted piece by piece."""
 
     model: Model
-    x: Tensor  # common, or (F, s, ...)
+    x: Tensor  # common, or (F, s, ...); `located` if there is an origin
     y: Tensor  # (F, s, points)
     weights: Tensor | None  # (F, s, points)
-    omit_nan: bool
-    start: Tensor  # (F, k), within the bounds
-    lower: Tensor  # (F, k); equal to `upper` where a parameter is fixed
-    upper: Tensor
-    nonnegative: Tensor | None  # (n,)
+    used: Tensor | None  # (F, s, points)
+    box: Tensor  # (F, k, 3): the bounds, which are equal where a parameter is fixed, and the start
+    limits: Tensor | None  # (F, s, n, 2): the bounds of the coefficients
+    loss: Loss
     layout: Layout
+    ties: Ties | None = None
+    origin: Tensor | None = None  # (1,) or (F, s, 1)
     split_rows: "Ranks | None" = None
     split_curves: "Ranks | None" = None
 
@@ -56,9 +75,23 @@ class Problem:
         """The processes that share the data, if any."""
         return self.split_rows or self.split_curves
 
+    def started(self, alpha: Tensor, pinned: Tensor | None = None) -> "Problem":
+        """With another start `(F, k)`, moved inside the bounds, and with some parameters held there."""
+        lower, upper, _ = self.box.detach().unbind(-1)
+        alpha = alpha.clamp(lower, upper)
+        if pinned is not None:
+            lower, upper = alpha.where(pinned, lower), alpha.where(pinned, upper)
+        return replace(self, box=torch.stack([lower, upper, alpha], -1))
+
+    def some(self, fits: Fits) -> "Problem":
+        """These fits alone, for solving."""
+        names = ["y", "weights", "used", "box", "limits", *["x"] * self.model.per_curve_x]
+        tensors: dict[str, Any] = {name: getattr(self, name) for name in names}
+        return replace(self, **{name: X[fits] for name, X in tensors.items() if X is not None})
+
     def pieces(self, fits: int) -> Iterator[tuple[slice, list[slice]]]:
         """Ranges of fits, each with ranges of curves, that keep the memory in use bounded."""
-        s, k = self.y.shape[1], self.start.shape[1]
+        s, k = self.y.shape[1], self.box.shape[1]
         m = max(self.split_rows.counts) if self.split_rows else self.model.m
         # Automatic derivatives are taken a few parameters at a time.
         entries = max(m, k + 1) * ((self.model.n + 1) * (min(k, 4) + 1) + k)
@@ -68,38 +101,41 @@ class Problem:
         for first in range(0, fits, step):
             yield slice(first, first + step), along_curves
 
-    def take(self, fits: Fits, curves: slice = slice(None)) -> Curves:
+    def take(self, fits: Fits = ALL, curves: slice = ALL) -> Curves:
         """Some of the data."""
-        dtype = self.start.dtype
-        x = self.x[fits, curves] if self.model.per_curve_x else self.x
-        y = self.y[fits, curves]
-        weights = None if self.weights is None else cast(self.weights[fits, curves], dtype)
-        if self.omit_nan:
-            weights = torch.ones_like(y, dtype=dtype) if weights is None else weights
-            weights = torch.where(y.isnan() | weights.isnan() | self.missing(x), 0, weights)
+
+        def part(X: Tensor) -> Tensor:
+            return X if fits is ALL and curves is ALL else X[fits, curves]
+
+        dtype, y = self.box.dtype, part(self.y)
+        weights = None if self.weights is None else cast(part(self.weights), dtype)
+        if self.used is not None:
+            weights = (
+                cast(part(self.used), dtype)
+                if weights is None
+                else weights.where(part(self.used), 0)
+            )
         if self.model.is_complex:
             y, weights = split_parts(y), None if weights is None else weights.tile(2)
-        return Curves(x, cast(y, dtype).resolve_neg(), weights)
-
-    def missing(self, x: Tensor) -> Tensor:
-        """The points at which x has a NaN, if its first axis is that of the points."""
-        axis = 2 if self.model.per_curve_x else 0
-        if x.ndim <= axis or x.shape[axis] != self.model.points:
-            return torch.zeros((), dtype=torch.bool, device=x.device)
-        return x.isnan().unsqueeze(-1).flatten(axis + 1).any(-1)
+        x = part(self.x) if self.model.per_curve_x else self.x
+        return Curves(
+            x,
+            cast(y, dtype).resolve_neg(),
+            weights,
+            None if self.limits is None else part(self.limits),
+        )
 
     def system(self, alpha: Tensor, curves: Curves, derivatives: Derivatives) -> System:
         """The linear problem on the points that this process holds."""
         Phi, D, incidence, offset = self.model.evaluate(alpha, curves.x, derivatives)
-        y = curves.y if offset is None else curves.y - offset
-        return System(Phi, D, incidence, y, curves.weights)
+        return System(Phi, D, incidence, curves.y, curves.weights, offset, curves.limits)
 
     def joined(self, system: System) -> System:
         """A system that is orthogonally equivalent to the weighted points of all processes."""
         if not (ranks := self.split_rows):
             return system
-        Phi, local, incidence, y, _ = system.weighted()
-        n, k, (columns, parameters) = Phi.shape[-1], self.start.shape[1], incidence.T
+        Phi, local, incidence, y = system.weighted()[:4]
+        n, k, (columns, parameters) = Phi.shape[-1], self.box.shape[1], incidence.T
         # A derivative may be zero on one rank's rows and not on another's.
         present = torch.zeros(n + 1, k, dtype=torch.int32, device=Phi.device)
         present[columns, parameters] = 1
@@ -108,17 +144,25 @@ class Problem:
         D = local.new_zeros(*local.shape[:-1], int(present.sum()))
         D[..., places[columns, parameters]] = local
         R = ranks.stack(torch.cat([Phi, D, y.unsqueeze(-1)], -1))
-        return System(R[..., :n], R[..., n:-1], present.nonzero(), R[..., -1], None)
+        return System(R[..., :n], R[..., n:-1], present.nonzero(), R[..., -1], limits=system.limits)
 
-    def complete(self, system: System) -> System:
-        """The `joined` system, with zeros for columns held at coefficient 0."""
-        system = self.joined(system)
-        if self.nonnegative is not None:
-            system = system.weighted()
-            kept = passive_set(system, self.nonnegative)
-            system = system._replace(Phi=system.Phi * kept.unsqueeze(-2))
-        return system
+    def over_points(self, value: Tensor) -> Tensor:
+        """The sum over the processes that hold other points of the same curves."""
+        return self.split_rows.total(value) if self.split_rows else value
+
+    def over_curves(self, value: Tensor) -> Tensor:
+        """The sum over the other curves of the same fit, here and elsewhere, for each of F."""
+        value = self.ties.grouped(value).sum(1) if self.ties else value
+        value = self.split_curves.total(value) if self.split_curves else value
+        return self.ties.repeated(value) if self.ties else value
 
     def total(self, value: Tensor) -> Tensor:
-        """The sum over the processes of a value that each has for each fit."""
-        return self.ranks.total(value) if self.ranks else value
+        """Both."""
+        return self.over_curves(self.over_points(value))
+
+    def total_norm(self, sizes: Tensor) -> Tensor:
+        """`over_curves` for norms, whose squares may be out of range."""
+        if not (self.ties or self.split_curves):
+            return sizes
+        unit = self.over_curves(sizes).clamp(min=torch.finfo(sizes.dtype).tiny)
+        return unit * self.over_curves((sizes / unit).square()).sqrt()

@@ -1,38 +1,141 @@
 """The fitted model, and its standard error, at new points."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._base.warning import warn
+from ..arrays import as_tensor, first
 from ..linear.system import PIECE_ENTRIES, model_jacobian, norm
-from ..models.model import Derivatives, Evaluation, Model
+from ..models.definition import Definition, located
+from ..models.model import Derivatives, Evaluation, Form, Model
+from ..problem.data import read_x
 from .uncertainty import Uncertainty
 
 
-def _evaluations(
-    model: Model, x: Tensor, alpha: Tensor, s: int, derivatives: Derivatives
-) -> Iterator[tuple[slice, Evaluation]]:
-    step = max(PIECE_ENTRIES // max(s * model.m * (model.n + alpha.shape[1]), 1), 1)
-    for first in range(0, max(len(alpha), 1), step):
-        fits = slice(first, first + step)
-        yield fits, model.evaluate(alpha[fits], x[fits] if model.per_curve_x else x, derivatives)
+@dataclass(frozen=True)
+class Fitted:
+    """The curves of F fits as the iteration saw them: real, in its precision, and from its origin."""
+
+    definition: Definition | None
+    form: Form
+    x: Tensor  # common, or (F, s, ...)
+    alpha: Tensor  # (F, k)
+    coefficients: Tensor  # (F, s, n)
+    origin: Tensor | None = None  # (1,) or (F, s, 1)
+    local: tuple[bool, ...] = ()  # the parts that are measured from it
+    model: Model | None = None  # that of the fit, unless this was loaded
+
+    def one_curve(self, i: int, j: int) -> "Fitted":
+        """Curve j of fit i."""
+        x = self.x[i, j] if self.form.per_curve_x else self.x
+        origin = self.origin if self.origin is None or self.origin.ndim == 1 else self.origin[i, j]
+        values = {"alpha": self.alpha[i, None], "coefficients": self.coefficients[i, j, None, None]}
+        return replace(
+            self, form=self.form._replace(per_curve_x=False), x=x, origin=origin, **values
+        )
+
+    def at(
+        self, x: Any, curves: tuple[int, ...], per_curve_x: bool | None, with_errors: bool
+    ) -> "Prediction":
+        """At points that by default are laid out as in the fit. `curves` is the user's shape of them."""
+        if self.definition is None:
+            raise ValueError("FitResult: this needs the model; pass `basis` to from_state_dict.")
+        per_curve_x = self.form.per_curve_x if per_curve_x is None else per_curve_x
+        x, (F, s, _) = as_tensor("x", x).to(self.alpha.device), self.coefficients.shape
+        is_scalar = x.ndim == 0 and self.x.ndim == 1 + 2 * self.form.per_curve_x
+        per_curve_x = per_curve_x and not is_scalar
+        x = read_x(x[None] if is_scalar else x, self.alpha.dtype, curves if per_curve_x else None)
+        x = x.unflatten(0, (F, s)) if per_curve_x else x
+        if (recorded := self._as_it_was(x)) is not None:
+            return Prediction(self, recorded, located(x, self.origin), is_scalar, "all")
+        x = located(x, self.origin)
+        per_curve_x = per_curve_x or (self.origin is not None and self.origin.ndim > 1)
+        form = self.form._replace(per_curve_x=per_curve_x)
+        model = Model(self.definition, first(self.alpha).detach(), x, form)
+        by_differences = self.model is not None and self.model.by_differences
+        if with_errors or (by_differences and self.alpha.requires_grad and torch.is_grad_enabled()):
+            model.prepare()
+        return Prediction(self, model, x, is_scalar, "none")
+
+    def _as_it_was(self, x: Tensor) -> Model | None:
+        """Brings back functions whose variables have moved on. Failing that, a recording may serve."""
+        model = self.model
+        if model is None or model.is_unchanged():
+            return None
+        for _ in range(2):
+            for function in model.definition.functions:
+                function.rebind()
+            if model.is_unchanged():
+                return None
+        is_own = (
+            model.per_curve_x == self.form.per_curve_x
+            and x.shape == self.x.shape
+            and x.equal(self.x)
+        )
+        if model.program and is_own and not (torch.is_grad_enabled() and model.requires_grad):
+            return model
+        warn("FitResult: the model has changed since the fit, and is evaluated as it is now.")
+        return None
 
 
-def predict(model: Model, x: Tensor, alpha: Tensor, c: Tensor) -> Tensor:
-    """`(F, s, m)`."""
-    pieces = []
-    for fits, (Phi, _, _, offset) in _evaluations(model, x, alpha, c.shape[1], "none"):
-        values = torch.einsum("bsmn,bsn->bsm", Phi, c[fits])
-        pieces.append(values if offset is None else values + offset)
-    return torch.cat(pieces)
+@dataclass(frozen=True)
+class Prediction:
+    """Values come as `(F, s, m)`."""
+
+    fitted: Fitted
+    model: Model
+    x: Tensor
+    is_scalar: bool  # whether the user gave one number
+    source: Derivatives  # "all" takes the values from the model's program
+
+    def _evaluations(self, derivatives: Derivatives) -> Iterator[tuple[slice, Evaluation]]:
+        model, alpha, s = self.model, self.fitted.alpha, self.fitted.coefficients.shape[1]
+        step = max(PIECE_ENTRIES // max(s * model.m * (model.n + alpha.shape[1]), 1), 1)
+        for start in range(0, max(len(alpha), 1), step):
+            fits = slice(start, start + step)
+            arguments = alpha[fits], self.x[fits] if model.per_curve_x else self.x
+            tracked = derivatives == "none" and alpha.requires_grad and torch.is_grad_enabled()
+            yield (
+                fits,
+                (model.near(*arguments, True) if tracked else model).evaluate(
+                    *arguments, derivatives
+                ),
+            )
+
+    def values(self) -> Tensor:
+        """The model."""
+        pieces = []
+        for fits, (Phi, _, _, offset) in self._evaluations(self.source):
+            values = torch.einsum("bsmn,bsn->bsm", Phi, self.fitted.coefficients[fits])
+            pieces.append(values if offset is None else values + offset)
+        return torch.cat(pieces)
+
+    def standard_error(self, of: Uncertainty) -> Tensor:
+        """To first order in the errors of the unknowns."""
+        pieces, c, k = [], self.fitted.coefficients, self.fitted.alpha.shape[1]
+        for fits, (Phi, D, incidence, _) in self._evaluations("all"):
+            G = model_jacobian(D, incidence, c[fits], k)
+            by_v = Phi @ of.coupling_factor[fits] + G @ of.alpha_factor[fits, None]
+            pieces.append(norm(torch.cat([Phi @ of.own_factor[fits], by_v], -1), -1))
+        return torch.cat(pieces)
 
 
-def standard_error(model: Model, x: Tensor, alpha: Tensor, c: Tensor, of: Uncertainty) -> Tensor:
-    """`(F, s, m)`, to first order in the errors of the unknowns."""
-    pieces = []
-    for fits, (Phi, D, incidence, _) in _evaluations(model, x, alpha, c.shape[1], "all"):
-        G = model_jacobian(D, incidence, c[fits], alpha.shape[1])
-        by_v = Phi @ of.coupling_factor[fits] + G @ of.alpha_factor[fits, None]
-        pieces.append(norm(torch.cat([Phi @ of.own_factor[fits], by_v], -1), -1))
-    return torch.cat(pieces)
+def relocated(fitted: Fitted, of: Uncertainty) -> Uncertainty:
+    """For the user's coefficients. One that has overflowed has an infinite error."""
+    definition, origin = fitted.definition, fitted.origin
+    assert definition and origin is not None
+    alpha, c = fitted.alpha.detach(), fitted.coefficients.detach()
+    n = c.shape[-1]
+    d_alpha = torch.nn.functional.pad(of.alpha_factor, (n, 0)).movedim(-1, 0)
+    d_c = torch.cat([of.own_factor, of.coupling_factor], -1).movedim(-1, 0)
+    points = alpha.expand(d_alpha.shape).clone(), c.expand(d_c.shape).clone()
+    values, factor = torch.func.jvp(
+        lambda *X: definition.relocated(*X, origin), points, (d_alpha, d_c)
+    )[:2]
+    own, coupling = factor.movedim(0, -1).split([n, alpha.shape[-1]], -1)
+    left_open = of.open_coefficients | values[0].isinf()
+    return of._replace(own_factor=own, coupling_factor=coupling, open_coefficients=left_open)

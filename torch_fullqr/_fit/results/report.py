@@ -1,6 +1,7 @@
 """A fit in words and tables."""
 
 from collections.abc import Sequence
+from itertools import compress
 from math import prod
 
 import numpy
@@ -8,9 +9,11 @@ import torch
 from torch import Tensor
 
 from ..iteration.status import FitStatus
-from ..models.builtin import Basis, parameter_names
+from ..models.definition import Definition
+from ..models.user import Names
 
 _QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
+_LISTED = 24  # the entries of alpha in one line
 
 
 class Printed(str):
@@ -36,7 +39,8 @@ def one_line(alpha: Tensor, rss: Tensor, status: Tensor) -> str:
     if status.ndim:
         converged = int((status == FitStatus.CONVERGED).sum())
         return f"FitResult({converged} of {status.numel()} fits converged)"
-    listed = ", ".join(f"{value:.6g}" for value in alpha.tolist())
+    listed = ", ".join(f"{value:.6g}" for value in alpha.flatten()[:_LISTED].tolist())
+    listed += ", ..." * (alpha.numel() > _LISTED)
     return (
         f"FitResult(alpha=[{listed}], rss={rss.item():.6g}, status={FitStatus(int(status)).name})"
     )
@@ -49,29 +53,44 @@ def outcome(status: float, steps: float, rss: float, dof: float) -> str:
     return text + f"rss {rss:.8g} on {dof} degrees of freedom\n\n"
 
 
-def values(basis: object, alpha: Tensor, c: Tensor, alpha_errors: Tensor, c_errors: Tensor) -> str:
-    """One fit's alpha `(k,)` and coefficients `(s, n)`. Of many curves, their spread."""
-    names, coefficient_names = _names(basis, alpha, c)
-    header, rows = ("", "value", "std. error"), _errors(names, alpha, alpha_errors)
+def labels(names: Names | None, definition: Definition | None, k: int) -> list[str]:
+    """For the entries of alpha."""
+    if names is not None:
+        return [
+            name if size is None else f"{name}[{i}]"
+            for name, size in names
+            for i in range(1 if size is None else size)
+        ]
+    kinds = definition.expansion.names if definition and definition.expansion else [""] * k
+    return [f"alpha[{l}] {kind}".strip() for l, kind in enumerate(kinds)]
+
+
+def values(
+    names: list[str],
+    shared: Tensor | None,
+    alpha: Tensor,
+    c: Tensor,
+    alpha_errors: Tensor,
+    c_errors: Tensor,
+) -> str:
+    """One fit's alpha `(1 or s, k)` and coefficients `(s, n)`. Of what differs by curve, the spread."""
+    header, rows = ("", "value", "std. error"), _errors(names, alpha[0], alpha_errors[0])
     if len(c) == 1:
-        return _table(header, rows + _errors(coefficient_names, c[0], c_errors[0]))
-    curves = _table((f"{len(c)} curves", *_QUANTILES), _spread(coefficient_names, c))
-    return _table(header, rows) + "\n\n" + curves
+        return _table(header, rows + _errors(_coefficient_names(c), c[0], c_errors[0]))
+    marks = [True] * len(names) if shared is None else shared.tolist()
+    own = [row for row, mark in zip(_spread(names, alpha), marks, strict=True) if not mark]
+    curves = _table((f"{len(c)} curves", *_QUANTILES), own + _spread(_coefficient_names(c), c))
+    return _table(header, list(compress(rows, marks))) + "\n\n" + curves
 
 
-def spread(basis: object, alpha: Tensor, c: Tensor, rss: Tensor) -> str:
-    """The median and the middle 90% of alpha `(F, k)`, c `(F, s, n)` and rss `(F, 1)`."""
-    names, coefficient_names = _names(basis, alpha, c)
-    rows = _spread(names, alpha) + _spread(coefficient_names, c.flatten(0, 1))
+def spread(names: list[str], alpha: Tensor, c: Tensor, rss: Tensor) -> str:
+    """The median and the middle 90% of alpha `(F, 1 or s, k)`, c `(F, s, n)` and rss `(F, 1)`."""
+    rows = _spread(names, alpha.flatten(0, 1)) + _spread(_coefficient_names(c), c.flatten(0, 1))
     return _table(("converged fits", *_QUANTILES), rows + _spread(["rss"], rss))
 
 
-def _names(basis: object, alpha: Tensor, c: Tensor) -> tuple[list[str], list[str]]:
-    k = alpha.shape[-1]
-    names = [f"alpha[{l}]" for l in range(k)]
-    if isinstance(basis, Basis):
-        names = [" ".join(p) for p in zip(names, parameter_names(basis, k), strict=True)]
-    return names, [f"coefficients[{j}]" for j in range(c.shape[-1])]
+def _coefficient_names(c: Tensor) -> list[str]:
+    return [f"coefficients[{j}]" for j in range(c.shape[-1])]
 
 
 def _errors(names: list[str], values: Tensor, errors: Tensor) -> list[Sequence[str]]:

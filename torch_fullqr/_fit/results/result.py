@@ -2,47 +2,45 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._base.arguments import cast, contiguous_copy
+from ..._base.arguments import cast
 from ..._base.torch_private import is_plain, no_autocast
-from ..derivatives import implicit
-from ..iteration.solve import Solution
 from ..iteration.status import FitStatus, explain, tally
 from ..linear.system import constants
-from ..models.automatic import Function
-from ..models.model import Model, join_parts, split_parts
-from ..problem.inputs import as_tensor, first, read_x
-from ..problem.problem import Problem
-from . import prediction, report
+from ..models.model import join_parts
+from ..models.user import Function, Names, named
+from ..problem.parameters import places
+from ..problem.problem import Ties
+from . import report
 from .plot import plot
+from .prediction import Fitted, relocated
+from .state import pack, unpack
 from .student import two_sided_quantile
-from .uncertainty import Uncertainty, estimate
-
-# What is saved must open in every later release. Raise the format to add or change a key, and
-# keep reading the old ones.
-_FORMAT = 1
-_VALUES = ("alpha", "coefficients", "residual", "rss", "status", "iterations")
+from .uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitResult:
     """The outcome of a batch `...` of fits. `[s]` is there if the curves share alpha.
 
-    Standard errors, the covariance and bands are computed when first asked for, from the model and
-    the data as they then are. They are scaled by `rss / dof`, and carry no derivatives.
+    Standard errors, the covariance and bands are those of the fit that was made, and carry no
+    derivatives. They are scaled by the size of the residual, unless the fit had `absolute_sigma` or
+    the Poisson loss.
 
     Attributes:
-        alpha: `(..., k)`.
+        alpha: `(..., k)`, or `(..., s, k)` if `shared` was a mask.
         coefficients: `(..., [s], n)`. A column that depends on the others has coefficient 0.
         residual: `weights * (y - model)`, `(..., [s], m)`, with zeros at omitted points.
-        rss: The sum of squares of the residual of each fit, `(...)`.
+        rss: The loss of each fit, `(...)`: the sum of squares of the residual, its robust form, or
+            the Poisson deviance.
         status: A `FitStatus` for each fit, as integers `(...)`.
         iterations: The steps that each fit tried, `(...)`.
+        route: "compiled" if the model ran inside the fitting kernel, else "stepwise".
+        obstacle: What prevented the compiled route, or None.
     """
 
     alpha: Tensor
@@ -51,13 +49,25 @@ class FitResult:
     rss: Tensor
     status: Tensor
     iterations: Tensor
-    _basis: Function | None
-    _offset: Function | None
-    _x: Tensor  # common, or (F, s, ...)
+    route: str | None  # None for a result of release 0.1
+    obstacle: str | None
+    _fitted: Fitted
     _y: Tensor  # (F, s, m)
-    _per_curve_x: bool
-    _estimate: Callable[[], Uncertainty] | None  # needed until `_estimated` has its one entry
+    _names: Names | None
+    _ties: Ties | None
+    _absolute: bool  # whether the noise is known
+    _estimate: Callable[[], Uncertainty] | None  # needed until `_estimated` is filled
+    # For the user's coefficients, and for those of `_fitted`.
     _estimated: list[Uncertainty] = field(default_factory=list)
+
+    @property
+    def parameters(self) -> dict[str, Tensor]:
+        """`alpha` by the names in a dict `alpha0`, or else by those of a built-in basis."""
+        if self._names is not None:
+            return named(self.alpha, self._names)
+        found = places(self._fitted.definition) if self._fitted.definition else {}
+        by_name = {name: self.alpha[..., l if len(l) > 1 else l[0]] for name, l in found.items()}
+        return by_name or {"alpha": self.alpha}
 
     @property
     def success(self) -> Tensor:
@@ -72,7 +82,11 @@ class FitResult:
     @property
     def dof(self) -> Tensor:
         """The points in use less the unknowns, `(...)`. A complex number counts as two."""
-        return self._uncertainty().dof.view(self.status.shape)
+        return (
+            self._uncertainty()
+            .dof[:: self._ties.curves if self._ties else 1]
+            .view(self.status.shape)
+        )
 
     @property
     def alpha_stderr(self) -> Tensor:
@@ -90,47 +104,57 @@ class FitResult:
     @property
     def covariance(self) -> Tensor:
         """Of the coefficients, curve by curve, and then alpha. Complex: real parts come first."""
-        covariance = self._uncertainty().covariance()
+        covariance = self._uncertainty().covariance(self._ties)
         return covariance.view(self.status.shape + covariance.shape[1:]).to(self.alpha.dtype)
 
     def predict(self, x: Any, *, per_curve_x: bool | None = None) -> Tensor:
         """The fitted model `(..., [s], m)` at x, which by default is laid out as in the fit."""
         with no_autocast():
-            return self._as_curves(prediction.predict(*self._at(x, per_curve_x)))
+            at = self._fitted.at(x, self._curves, per_curve_x, False)
+            return self._as_curves(at.values(), at.is_scalar)
 
     def confidence_band(
         self, x: Any, level: float = 0.95, *, per_curve_x: bool | None = None
     ) -> tuple[Tensor, Tensor]:
         """Pointwise lower and upper limits for `predict(x)`, by Student's t.
 
-        For a complex fit, they bound the real and the imaginary part separately.
+        If the noise is known they are normal. For a complex fit, they bound the real and the imaginary part separately.
         """
         if not 0 < level < 1:
             raise ValueError(f"confidence_band: `level` must lie between 0 and 1; got {level}.")
-        uncertainty = self._uncertainty()
+        uncertainty = self._uncertainties()[-1]
         with constants():
-            arguments = self._at(x, per_curve_x)
-            centre = prediction.predict(*arguments)
-            t = two_sided_quantile(level, uncertainty.dof).to(centre)[:, None, None]
-            half = t * prediction.standard_error(*arguments, uncertainty)
-            return self._as_curves(centre - half), self._as_curves(centre + half)
+            at = self._fitted.at(x, self._curves, per_curve_x, True)
+            centre, dof = at.values(), None if self._absolute else uncertainty.dof
+            half = two_sided_quantile(level, dof).to(centre).view(-1, 1, 1) * at.standard_error(
+                uncertainty
+            )
+            return self._as_curves(centre - half, at.is_scalar), self._as_curves(
+                centre + half, at.is_scalar
+            )
 
     def summary(self, index: int | Sequence[int] | None = None) -> str:
         """Print and return a table: of one fit's values and errors, or of the batch's spread."""
-        (F, s), k, n = self._y.shape[:2], self.alpha.shape[-1], self.coefficients.shape[-1]
-        alpha, c = self.alpha.detach().view(F, k), self.coefficients.detach().view(F, s, n)
+        F, (k, n) = self.status.numel(), (self.alpha.shape[-1], self.coefficients.shape[-1])
+        rows, s = (self._ties.curves,) * 2 if self._ties else (1, self._y.shape[1])
+        alpha, c = self.alpha.detach().view(F, rows, k), self.coefficients.detach().view(F, s, n)
+        names = report.labels(self._names, self._fitted.definition, k)
         if index is None and F != 1:
             good, rss = self.success.flatten(), self.rss.detach().view(F, 1)
-            text = f"{self.message}\n\n" + report.spread(
-                self._basis, alpha[good], c[good], rss[good]
-            )
+            text = f"{self.message}\n\n" + report.spread(names, alpha[good], c[good], rss[good])
         else:
             i = report.locate("summary", index, self.status.shape)
             numbers = (
                 v.flatten()[i].item() for v in (self.status, self.iterations, self.rss, self.dof)
             )
-            errors = self.alpha_stderr.view(F, k)[i], self.coefficients_stderr.view(F, s, n)[i]
-            text = report.outcome(*numbers) + report.values(self._basis, alpha[i], c[i], *errors)
+            errors = (
+                self.alpha_stderr.view(F, rows, k)[i],
+                self.coefficients_stderr.view(F, s, n)[i],
+            )
+            shared = self._ties.mask if self._ties else None
+            text = report.outcome(*numbers) + report.values(names, shared, alpha[i], c[i], *errors)
+        if self.obstacle:
+            text += f"\n\nThe steps were taken from Python, because {self.obstacle}."
         print(text)
         return report.Printed(text)
 
@@ -141,16 +165,13 @@ class FitResult:
         """
         curve = self._one_curve(report.locate("plot", index, self.residual.shape[:-1]))
         # A model may be tied to its own points, as a convolution is, so it is drawn on those.
-        lines = curve.predict(curve._x), *curve.confidence_band(curve._x, level)
-        return plot(curve._x, curve._y[0, 0], lines, curve.residual, level)
+        x = curve._fitted.x
+        lines = curve.predict(x), *curve.confidence_band(x, level)
+        return plot(x, curve._y[0, 0], lines, curve.residual, level)
 
     def state_dict(self) -> dict[str, Any]:
         """Everything but the model, as tensors for `torch.save` and `weights_only=True`."""
-        tensors = {name: getattr(self, name) for name in _VALUES}
-        tensors |= {"x": self._x, "y": self._y, **self._uncertainty()._asdict()}
-        # A copy keeps a view from bringing along all that it is a view of.
-        saved = {name: contiguous_copy(tensor) for name, tensor in tensors.items()}
-        return {"format": _FORMAT, "per_curve_x": self._per_curve_x, **saved}
+        return pack(vars(self), self._uncertainties())
 
     @classmethod
     def from_state_dict(
@@ -160,26 +181,13 @@ class FitResult:
         offset: Function | None = None,
     ) -> "FitResult":
         """The inverse of `state_dict`. Predictions, bands and plots need the model again."""
-        if state.get("format") != _FORMAT:
-            raise ValueError(
-                f"from_state_dict: `state` must come from state_dict, in format {_FORMAT}; got "
-                f"format {state.get('format')!r}. A later format needs a later torch_fullqr."
-            )
-        uncertainty = Uncertainty(*(state[name] for name in Uncertainty._fields))
-        return cls(
-            **{name: state[name] for name in _VALUES},
-            _basis=basis,
-            _offset=offset,
-            _x=state["x"],
-            _y=state["y"],
-            _per_curve_x=state["per_curve_x"],
-            _estimate=None,
-            _estimated=[uncertainty],
-        )
+        return cls(**unpack(state, basis, offset))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the versioned state and the model, and none of the internals."""
-        return FitResult.from_state_dict, (self.state_dict(), self._basis, self._offset)
+        definition = self._fitted.definition
+        model = (definition.basis, definition.offset) if definition else ()
+        return FitResult.from_state_dict, (self.state_dict(), *model)
 
     def __copy__(self) -> "FitResult":
         return replace(self)  # keeps the derivatives, which the state does not
@@ -187,14 +195,23 @@ class FitResult:
     def __repr__(self) -> str:
         return report.one_line(self.alpha, self.rss, self.status)
 
+    @property
+    def _curves(self) -> tuple[int, ...]:
+        return tuple(self.residual.shape[:-1])
+
     def _uncertainty(self) -> Uncertainty:
+        return self._uncertainties()[0]
+
+    def _uncertainties(self) -> list[Uncertainty]:
         if self._estimated or not self._estimate:
-            return self._estimated[0]
+            return self._estimated
         with constants():
-            uncertainty = self._estimate()
+            found = [self._estimate()]
+            if self._fitted.origin is not None:
+                found.insert(0, relocated(self._fitted, found[0]))
         if is_plain(()):  # what a mode or a transform makes must not outlive it
-            self._estimated.append(uncertainty)
-        return uncertainty
+            self._estimated.extend(found)
+        return found
 
     def _one_curve(self, position: int) -> "FitResult":
         F, s, m = self._y.shape
@@ -202,59 +219,19 @@ class FitResult:
         fit, curve = slice(i, i + 1), slice(j, j + 1)
         return replace(
             self,
-            alpha=self.alpha.view(F, self.alpha.shape[-1])[i],
-            coefficients=self.coefficients.view(F, s, self.coefficients.shape[-1])[i, j],
             residual=self.residual.view(F, s, m)[i, j],
-            _x=self._x[i, j] if self._per_curve_x else self._x,
+            _fitted=self._fitted.one_curve(i, j),
             _y=self._y[fit, curve],
-            _per_curve_x=False,
-            _estimated=[self._uncertainty().take(fit, curve)],
+            _estimated=[found.take(fit, curve) for found in self._uncertainties()],
         )
 
-    def _at(self, x: Any, per_curve_x: bool | None) -> tuple[Model, Tensor, Tensor, Tensor]:
-        """The model and x at new points, then alpha and the coefficients in the internal layout."""
-        if self._basis is None:
-            raise ValueError("FitResult: this needs the model; pass `basis` to from_state_dict.")
-        per_curve_x = self._per_curve_x if per_curve_x is None else per_curve_x
-        (F, s), dtype, c = self._y.shape[:2], self._x.dtype.to_real(), self.coefficients
-        alpha = cast(self.alpha, dtype).reshape(F, self.alpha.shape[-1])
-        x = read_x(as_tensor("x", x).to(alpha.device), dtype, c.shape[:-1] if per_curve_x else None)
-        sample = first(alpha), first(x) if per_curve_x else x
-        model = Model(self._basis, self._offset, *sample, per_curve_x, c.is_complex())
-        c = cast(split_parts(c) if c.is_complex() else c, dtype).reshape(F, s, model.n)
-        return model, x.unflatten(0, (F, s)) if per_curve_x else x, alpha, c
-
-    def _as_curves(self, values: Tensor) -> Tensor:
-        c = self.coefficients
-        return _for_users(values, c.shape[:-1], c.is_complex(), self.alpha.dtype)
+    def _as_curves(self, values: Tensor, is_scalar: bool) -> Tensor:
+        values = for_users(values, self._curves, self.residual.is_complex(), self.alpha.dtype)
+        return values.squeeze(-1) if is_scalar else values
 
 
-def _for_users(
-    values: Tensor, shape: Sequence[int], is_complex: bool, dtype: torch.dtype
-) -> Tensor:
-    values = join_parts(values) if is_complex else cast(values, dtype)
+def for_users(values: Tensor, shape: Sequence[int], is_complex: bool, dtype: torch.dtype) -> Tensor:
+    """Real values in the internal layout, with this shape before their last axis."""
+    values = cast(values, torch.promote_types(dtype, torch.float32) if is_complex else dtype)
+    values = join_parts(values) if is_complex else values
     return values.view(*shape, values.shape[-1])
-
-
-def assemble(problem: Problem, solution: Solution) -> FitResult:
-    """The solution in the user's shapes and dtype."""
-    alpha, c, residual, status, iterations = solution
-    batch, shared, dtype = problem.layout
-    model, curves = problem.model, (*batch, c.shape[1]) if shared else batch
-    flat = residual.flatten(1)
-    # Without a derivative to record, the norm spares a temporary of the residual's size.
-    differentiated = implicit.wanted(problem)
-    rss = flat.square().sum(-1) if differentiated else torch.linalg.vector_norm(flat, dim=-1) ** 2
-    later = partial(estimate, problem, alpha, c, residual)
-    result = FitResult(
-        _for_users(alpha, batch, False, dtype),
-        _for_users(c, curves, model.is_complex, dtype),
-        _for_users(residual, curves, model.is_complex, dtype),
-        cast(problem.total(rss), dtype).view(batch),
-        *(status.view(batch), iterations.view(batch), model.basis, model.offset),
-        *(problem.x, problem.y, model.per_curve_x, later),
-    )
-    if problem.ranks:  # now, while every rank is here to take part
-        with constants():
-            result._estimated.append(later())
-    return result

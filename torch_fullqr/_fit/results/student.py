@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 
-def two_sided_quantile(level: float, dof: Tensor) -> Tensor:
-    """The t with `P(|T| <= t) = level`, or NaN without degrees of freedom.
+def two_sided_quantile(level: float, dof: Tensor | None) -> Tensor:
+    """The t with `P(|T| <= t) = level`, or NaN without degrees of freedom. None is infinitely many.
 
     With `t = sqrt(dof) tan(angle)`, that probability is proportional to the integral of
     `cos^(dof - 1)` up to the angle. It is concave, so Newton's method from zero cannot overshoot.
     """
+    if dof is None:
+        return -torch.special.ndtri(
+            torch.tensor((1 - level) / 2, dtype=torch.float64, device="cpu")
+        )
     values, places = dof.cpu().unique(return_inverse=True)
     nu = values.clamp(min=1).double()
     nodes, weights = map(torch.from_numpy, numpy.polynomial.legendre.leggauss(48))

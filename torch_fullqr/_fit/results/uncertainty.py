@@ -5,16 +5,26 @@ with `Phi = Q1 R`. Let T be the triangular factor of `Q2^T G`, stacked over the 
 independent standard normal u and v, with a u for each curve,
 
     d alpha = sigma T^-1 v,    d c = sigma R^-1 u - R^-1 Q1^T G d alpha.
+
+With ties, each curve has its own alpha, and its own entries of v but for the shared parameters.
 """
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..linear.projection import Projection
-from ..linear.system import model_jacobian, norm, triangle
-from ..problem.problem import Problem
+from ..iteration.review import points_of
+from ..iteration.solution import Solution
+from ..iteration.step import Subproblem
+from ..iteration.stepwise import merged_over_processes
+from ..linear.linearize import linearization, merge, rounding_errors
+from ..linear.losses import Poisson
+from ..linear.projection import Projection, independent
+from ..linear.system import System, model_jacobian, norm, triangle, weigh
+from ..problem.problem import Problem, Ties
+from .scale import sigma
 
 
 class Uncertainty(NamedTuple):
@@ -43,61 +53,103 @@ class Uncertainty(NamedTuple):
         factor = torch.cat([self.own_factor, self.coupling_factor], -1)
         return norm(factor, -1).masked_fill(self.open_coefficients, torch.inf)
 
-    def covariance(self) -> Tensor:
-        """`(F, s n + k, s n + k)`: the coefficients of each curve in turn, and then alpha."""
-        _, s, n, _ = self.own_factor.shape
-        by_v = torch.cat([self.coupling_factor.flatten(1, 2), self.alpha_factor], 1)
+    def covariance(self, ties: Ties | None) -> Tensor:
+        """For each fit, of the coefficients of each curve in turn, and then of all its alpha."""
+        own = self.own_factor @ self.own_factor.mT
+        coupling, of_alpha = self.coupling_factor.flatten(1, 2), self.alpha_factor
+        left_open = [self.open_coefficients.flatten(1), self.open_alpha]
+        if ties:
+            own = ties.grouped(own.squeeze(1))
+            coupling, of_alpha = (_by_all_of_v(ties, X) for X in (coupling, of_alpha))
+            left_open = [ties.grouped(X).flatten(1) for X in left_open]
+        by_v, (_, s, n, _) = torch.cat([coupling, of_alpha], 1), own.shape
         covariance = by_v @ by_v.mT
         blocks = covariance[:, : s * n, : s * n].unflatten(2, (s, n)).unflatten(1, (s, n))
-        blocks.diagonal(0, 1, 3).add_((self.own_factor @ self.own_factor.mT).movedim(1, -1))
-        left_open = torch.cat([self.open_coefficients.flatten(1), self.open_alpha], 1)
-        covariance.diagonal(0, 1, 2).masked_fill_(left_open, torch.inf)
+        blocks.diagonal(0, 1, 3).add_(own.movedim(1, -1))
+        covariance.diagonal(0, 1, 2).masked_fill_(torch.cat(left_open, 1), torch.inf)
         return covariance
 
 
-def estimate(problem: Problem, alpha: Tensor, c: Tensor, residual: Tensor) -> Uncertainty:
-    """Fixed parameters, and non-negative coefficients that are zero, count as known."""
-    alpha, c, residual = alpha.detach(), c.detach(), residual.detach()
+def _by_all_of_v(ties: Ties, factor: Tensor) -> Tensor:
+    """The rows of all curves, with a column for each shared entry and for each curve's own."""
+    factor = ties.grouped(factor)
+    apart = factor[..., ~ties.mask].movedim(1, -1).diag_embed(0, 1, 3).flatten(3)
+    return torch.cat([factor[..., ties.mask], apart], -1).flatten(1, 2)
+
+
+def _information(problem: Problem, system: System, c: Tensor) -> System:
+    """The weighted problem whose normal matrix is the information: for counts, Fisher's."""
+    if isinstance(problem.loss, Poisson):
+        variance = system.fitted(c).clamp(min=Poisson.softness(c.dtype))
+        system = system._replace(weights=weigh(variance.rsqrt(), system.weights))
+    # The fitted values stand in for y, which the user may have changed since.
+    return problem.joined(system._replace(y=system.fitted(c))).weighted()
+
+
+def _inverse(L: Tensor, free: Tensor) -> tuple[Projection, Tensor]:
+    """T factored on the free parameters that stand above its rounding errors, and its inverse."""
+    T = L[:, :-2, :-1]
+    live = independent(T * Subproblem(L, norm(T, -2), free).free.unsqueeze(-2))
+    projection = Projection(T, live)
+    return projection, projection.inverse()
+
+
+def _alpha_factor(problem: Problem, L: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`T^-1`, the parameters that it covers, and their number in each fit."""
+    free, ties = problem.box[..., 0] != problem.box[..., 1], problem.ties
+    if not ties:
+        projection, factor = _inverse(merged_over_processes(problem, L), free)
+        return factor, projection.live, projection.live.sum(-1)
+    own, own_factor = _inverse(L, free & ~ties.mask)
+    along, across = own.split(L[:, :-2, :-1] * ties.mask)
+    reduced = merge(ties.grouped(linearization(pad(across, (0, 1)), L[:, -2, -1], L[:, -1])))
+    shared, factor = _inverse(
+        merged_over_processes(problem, reduced), ties.grouped(free)[:, 0] & ties.mask
+    )
+    factor, live = ties.repeated(factor), ties.repeated(shared.live)
+    count = problem.over_curves(own.live.sum(-1)) + live.sum(-1)
+    return own_factor + factor - own.solve(along) @ factor, own.live | live, count
+
+
+def estimate(problem: Problem, solution: Solution) -> Uncertainty:
+    """Fixed parameters, and coefficients that a bound holds, count as known."""
+    alpha, c, residual, size = (X.detach() for X in solution[:4])  # type: ignore[union-attr]
     (F, s, n), k = c.shape, alpha.shape[-1]
-    free = problem.lower != problem.upper
     varies = torch.ones_like(c, dtype=torch.bool)
-    if problem.nonnegative is not None:
-        varies = ~problem.nonnegative | (c != 0)
-    own, coupling, T = c.new_empty(F, s, n, n), c.new_empty(F, s, n, k), c.new_empty(F, k, k)
-    live, points = torch.empty_like(varies), c.new_zeros(F, dtype=torch.int64)
+    if problem.limits is not None:
+        varies = ~((c <= problem.limits[..., 0]) | (c >= problem.limits[..., 1]))
+    own, coupling, L = (
+        c.new_empty(F, s, n, n),
+        c.new_empty(F, s, n, k),
+        c.new_empty(F, k + 2, k + 1),
+    )
+    live = torch.empty_like(varies)
     for fits, along_curves in problem.pieces(F):
-        triangles = []
+        parts = []
         for curves in along_curves:
             data, here = problem.take(fits, curves), (fits, curves)
-            used = torch.ones_like(data.y) if data.weights is None else data.weights
-            points[fits] += used.count_nonzero((1, 2))
-            system = problem.joined(problem.system(alpha[fits], data, "seen")).weighted()
-            G = model_jacobian(system.D, system.incidence, c[here], k) * free[fits, None, None]
+            system = _information(problem, problem.system(alpha[fits], data, "seen"), c[here])
+            G = model_jacobian(system.D, system.incidence, c[here], k)
             # The triangular factor has the same covariance, and makes the rest cheap.
             R = triangle(torch.cat([system.Phi.mT, G.mT], -2).mT)
-            projection = Projection(R[..., :n] * varies[here].unsqueeze(-2))
+            live[here] = independent(R[..., :n] * varies[here].unsqueeze(-2), c[here] == 0)
+            projection = Projection(R[..., :n], live[here])
             G1, G2 = projection.split(R[..., n:])
-            own[here] = projection.restore(projection.solve(projection.live.to(c).diag_embed()))
-            coupling[here] = -projection.restore(projection.solve(G1))
-            live[here] = projection.independent()
-            triangles.append(triangle(G2.flatten(1, 2)))
-        T[fits] = triangle(torch.cat(triangles, 1))
+            own[here], coupling[here] = projection.inverse(), -projection.solve(G1)
+            errors = rounding_errors(system, live[here], c[here], alpha[fits])
+            parts.append(merge(linearization(pad(G2, (0, 1)), errors[..., -1], errors)))
+        L[fits] = merge(torch.stack(parts, 1))
 
-    rank, size = live.sum((1, 2)), norm(residual.flatten(1), -1)
-    if ranks := problem.split_curves:
-        T, rank = triangle(ranks.gather(T).transpose(0, 1).flatten(1, 2)), ranks.total(rank)
-    if ranks := problem.ranks:
-        size = norm(ranks.gather(size), 0)
-    projection = Projection(T)
-    dof = problem.total(points) - rank - projection.live.sum(-1)
-    sigma = torch.where(dof > 0, size / dof.to(size).sqrt(), torch.nan)[:, None, None]
-    factor = sigma * projection.restore(projection.solve(projection.live.to(c).diag_embed()))
-    finite = size.isfinite()[:, None]
+    factor, determined, count = _alpha_factor(problem, L)
+    points = points_of(problem)
+    dof = points - problem.over_curves(live.sum((1, 2))) - count
+    scale = sigma(problem, residual, size, points, dof)[:, None, None]
+    free, finite = problem.box[..., 0] != problem.box[..., 1], size.isfinite()[:, None]
     return Uncertainty(
-        factor,
-        sigma.unsqueeze(1) * own,
-        coupling @ factor.unsqueeze(1),
-        free & ~projection.independent() & finite,
+        scale * factor,
+        scale.unsqueeze(1) * own,
+        coupling @ (scale * factor).unsqueeze(1),
+        free & ~determined & finite,
         varies & ~live & finite.unsqueeze(-1),
         dof,
     )

@@ -1,0 +1,110 @@
+// The losses, point by point. torch_fullqr/_fit/linear/losses.py is the same in torch, and explains
+// them.
+#pragma once
+
+#include "fit/functions.h"
+#include "fit/team.h"
+
+namespace fullqr::FULLQR_TARGET {
+
+// In the order of LOSSES in that file.
+enum class Loss { linear, soft_l1, huber, cauchy, poisson };
+
+// Near a model value, the loss changes as (residual - root * change)^2 does.
+template <class V>
+struct Quadratic {
+  V root, residual;
+};
+
+template <Loss loss>
+struct Robust {
+  double scale;
+
+  template <class V>
+  FULLQR_FN V value(V y, V model, V weight) const {
+    const V one = constant<V>(1), e = weighted(weight, y - model) * constant<V>(1 / scale);
+    if constexpr (loss == Loss::soft_l1) return 2 * e * e / (one + sqrt(one + e * e));
+    if constexpr (loss == Loss::huber) return select(abs(e) > one, 2 * abs(e) - one, e * e);
+    return log_of_1_plus(e * e);
+  }
+
+  template <class V>
+  FULLQR_FN Quadratic<V> expand(V y, V model, V weight, V caution) const {
+    const V one = constant<V>(1), r = weighted(weight, y - model), e = r * constant<V>(1 / scale);
+    V slope, curvature;  // the latter as a part of the former
+    if constexpr (loss == Loss::huber) {
+      slope = one / max(abs(e), one);
+      curvature = indicator<V>(abs(e) <= one);
+    } else {
+      const V inverse = one / (one + e * e);
+      slope = loss == Loss::cauchy ? inverse : sqrt(inverse);
+      curvature = loss == Loss::cauchy ? 2 * inverse - one : inverse;
+    }
+    curvature = max(curvature, caution);
+    const V root = sqrt(slope * curvature);
+    return {weight * root, r * root / curvature};
+  }
+
+  // A point to expand at, where `model` will not do.
+  template <class V>
+  static FULLQR_FN V repaired(V y, V model) {
+    return select(is_finite(model), model, y);
+  }
+
+  template <class V>
+  static FULLQR_FN FlagOf<V> is_impossible(V, V) {
+    return everywhere<V>(false);
+  }
+};
+
+struct Poisson {
+  static constexpr double scale = 1;
+  bool exact;  // makes the loss infinite where it would be continued below `least`
+
+  template <class V>
+  static constexpr double least = is_single<V> ? 0x1p-100 : 0x1p-900;
+  template <class V>
+  static constexpr double softness = is_single<V> ? 0x1p-17 : 0x1p-32;
+
+  template <class V>
+  FULLQR_FN V value(V y, V model, V weight) const {
+    const V one = constant<V>(1), floor = constant<V>(least<V>), negative = min(model, V{});
+    const V ratio = max(model, floor) / y;
+    const V lacking = exact ? constant<V>(INFINITY) : one - model * constant<V>(1 / least<V>);
+    const V counted = ratio - one - Functions<V>::log(ratio) + select(model < floor, lacking, V{});
+    const V empty = 2 * model + negative * negative * constant<V>(1 / softness<V>);
+    return weighted(weight, select(y > V{}, 2 * y * counted, empty + y));
+  }
+
+  template <class V>
+  FULLQR_FN Quadratic<V> expand(V y, V model, V weight, V caution) const {
+    const auto counted = y > V{};
+    const V mean = max(model, select(counted, constant<V>(least<V>), constant<V>(softness<V>)));
+    const V negative = select(counted, V{}, min(model, V{}));
+    const V variance = select(negative < V{}, mean, max(y, caution * mean));
+    const V inverse = weight / (mean * sqrt(variance));
+    return {variance * inverse, (y - mean - negative) * (mean * inverse)};
+  }
+
+  template <class V>
+  static FULLQR_FN V repaired(V y, V model) {
+    const auto usable = is_finite(model) & ((model > V{}) | (y == V{}));
+    return select(usable, model, max(y, constant<V>(1)));
+  }
+
+  template <class V>
+  static FULLQR_FN FlagOf<V> is_impossible(V y, V model) {
+    return (y > V{}) & (model < V{});
+  }
+};
+
+// Calls f with the loss, which is not the linear one.
+template <class F>
+FULLQR_FN auto with_loss(Loss loss, double scale, bool exact, F f) {
+  if (loss == Loss::soft_l1) return f(Robust<Loss::soft_l1>{scale});
+  if (loss == Loss::huber) return f(Robust<Loss::huber>{scale});
+  if (loss == Loss::cauchy) return f(Robust<Loss::cauchy>{scale});
+  return f(Poisson{exact});
+}
+
+}  // namespace fullqr::FULLQR_TARGET

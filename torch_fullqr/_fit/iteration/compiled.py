@@ -1,0 +1,106 @@
+"""Whole fits in one kernel."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._backends import select
+from ..._backends.fit_signatures import MINIMIZE
+from ..._base.tolerances import rank_tolerance
+from ..linear.linearize import JACOBIANS
+from ..linear.losses import LOSSES
+from ..linear.system import PIECE_ENTRIES
+from ..problem.problem import Curves, Problem
+from .options import Options
+from .solution import Report, Solution, empty_solution
+
+# Fits that share a vector wait for the slowest. So in a large batch, those that need more steps
+# than nearly all do are run again, together.
+_USUAL_STEPS, _LARGE_BATCH = 30, 64
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Why the kernel cannot take the problem's curves, if it cannot."""
+    if problem.model.program is None:
+        return problem.model.obstacle
+    if problem.split_rows:
+        return "the points are split over processes"
+    tensors = problem.x, problem.y, problem.weights, problem.box, problem.limits
+    if not select.is_compiled(*tensors, problem.model.program.constants):
+        return "the kernels need to be built, and take CPU tensors outside any transform or mode"
+    return None
+
+
+def minimize(
+    problem: Problem, curves: Curves, box: Tensor, options: Options, with_linearization: bool
+) -> Solution:
+    """One launch, for these data of the problem."""
+    model, (B, s, _) = problem.model, curves.y.shape
+    assert model.program
+    x = model.program.read_x(curves.x, 2 * model.per_curve_x)
+    if x is not None:
+        x = x.mT if model.per_curve_x else x.view(1, -1, 1).expand(B, -1, -1)
+    weights = None if curves.weights is None else curves.weights.mT
+    limits = None if curves.limits is None else curves.limits.transpose(1, 2).flatten(2)
+    arguments = (
+        *(
+            curves.y.mT,
+            weights,
+            x,
+            limits,
+            box,
+            *model.program.tables(B),
+            *model.program.code.sizes,
+        ),
+        *(JACOBIANS.index(options.jacobian), rank_tolerance(box.dtype, max(model.m, model.n))),
+        *(LOSSES.index(problem.loss.name), problem.loss.scale),
+        *(options.damped, options.tolerance, options.max_iterations, with_linearization),
+    )
+    alpha, c, residual, ends, L = select.run(MINIMIZE, arguments)
+    status, iterations, size = ends.view(B, 3).unbind(1)
+    return Solution(alpha.squeeze(-1), c.mT, residual.mT, size, status.long(), iterations.long(), L)
+
+
+def at_parameters(problem: Problem, curves: Curves, alpha: Tensor, options: Options) -> Solution:
+    """Each curve on its own with alpha held, so that the curves of one fit share the threads."""
+    (B, s, _), per_curve_x = curves.y.shape, problem.model.per_curve_x
+    x, *others = (
+        X if X is None else X.flatten(0, 1).unsqueeze(1)
+        for X in (curves.x if per_curve_x else None, *curves[1:])
+    )
+    box = alpha[:, None, :, None].expand(B, s, -1, 3).flatten(0, 1)
+    apart = Curves(curves.x if x is None else x, *others)  # type: ignore[arg-type]
+    found = minimize(problem, apart, box, replace(options, max_iterations=0), True)
+    return Solution(*(X.unflatten(0, (B, s)) for X in found))  # type: ignore[union-attr]
+
+
+def _solve_block(problem: Problem, options: Options, with_linearization: bool) -> Solution:
+    if len(problem.box) < _LARGE_BATCH or options.max_iterations <= _USUAL_STEPS:
+        return minimize(problem, problem.take(), problem.box, options, with_linearization)
+    brief = replace(options, max_iterations=_USUAL_STEPS)
+    solution = minimize(problem, problem.take(), problem.box, brief, with_linearization)
+    if len(slow := (solution.iterations == _USUAL_STEPS).nonzero()[:, 0]):
+        solution.put(
+            slow,
+            minimize(problem, problem.take(slow), problem.box[slow], options, with_linearization),
+        )
+    return solution
+
+
+def solve_compiled(
+    problem: Problem, options: Options, report: Report, with_linearization: bool
+) -> Solution:
+    """Blocks bound the size of converted data, and let Python see an interrupt."""
+    F, s, _ = problem.y.shape
+    block = max(PIECE_ENTRIES // (4 * s * problem.model.m), 8 * torch.get_num_threads())
+    if 0 < F <= block:
+        solution = _solve_block(problem, options, with_linearization)
+        report(F)
+        return solution
+    solution = empty_solution(problem, with_linearization)
+    for first in range(0, F, block):
+        fits = slice(first, first + block)
+        solution.put(fits, _solve_block(problem.some(fits), options, with_linearization))
+        report(min(block, F - first))
+    return solution

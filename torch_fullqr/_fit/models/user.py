@@ -1,0 +1,109 @@
+"""A user's function of `(alpha, x)`, in torch or in NumPy."""
+
+from collections.abc import Callable, Iterator
+from types import CellType, CodeType, FunctionType
+from typing import Any
+
+import numpy
+import torch
+from torch import Tensor
+
+from ..programs.recording import NeedsArrays
+
+Function = Callable[[Any, Any], Any]
+# For a dict `alpha0`: each name, with the length of its vector or None for a number.
+Names = tuple[tuple[str, int | None], ...]
+
+_SHAPES = {1: "a vector (m,)", 2: "a matrix (m, n)"}
+
+
+def named(alpha: Any, names: Names) -> dict[str, Any]:
+    """The dict of a tensor or an array `(..., k)`."""
+    values, first = {}, 0
+    for name, size in names:
+        values[name] = alpha[..., first] if size is None else alpha[..., first : first + size]
+        first += 1 if size is None else size
+    return values
+
+
+def _global_names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _global_names(constant)
+
+
+def _as_bound_now(function: Function) -> Function:
+    """A copy that keeps the present values of its variables, such as those of a loop around it."""
+    if not isinstance(function, FunctionType):
+        return function
+    try:
+        cells = tuple([CellType(cell.cell_contents) for cell in function.__closure__ or ()])
+    except ValueError:  # one has no value yet
+        return function
+    code, scope = function.__code__, function.__globals__
+    kept = {name: scope[name] for name in ("__name__", *_global_names(code)) if name in scope}
+    copy = FunctionType(code, kept, None, function.__defaults__, cells)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
+class UserFunction:
+    """Takes and returns tensors. Its first call finds out whether the function needs arrays."""
+
+    def __init__(
+        self, name: str, function: Function, dimensions: tuple[int, ...], names: Names | None = None
+    ) -> None:
+        if not callable(function):
+            kind = type(function).__name__
+            raise TypeError(f"fit: `{name}` must be a function of (alpha, x); got {kind}.")
+        self._name, self._dimensions, self._names = name, dimensions, names
+        self._function, self._other = function, _as_bound_now(function)
+        self.takes_arrays: bool | None = None
+
+    def rebind(self) -> None:
+        """Change between the function as it is, and as it was bound when this was made."""
+        self._function, self._other = self._other, self._function
+
+    def __call__(self, alpha: Tensor, x: Tensor) -> Tensor:
+        if self.takes_arrays is not None:
+            return self._call(alpha, x, self.takes_arrays)
+        value = self._first_call(alpha, x)
+        if not isinstance(value, Tensor):
+            raise TypeError(
+                f"fit: `{self._name}` must return a torch.Tensor or a NumPy array; got "
+                f"{type(value).__name__}. Join columns with torch.stack(columns, -1)."
+            )
+        if value.ndim not in self._dimensions:
+            raise ValueError(
+                f"fit: `{self._name}` must return {_SHAPES[self._dimensions[-1]]} for one curve; "
+                f"got shape {tuple(value.shape)} from alpha {tuple(alpha.shape)} and x "
+                f"{tuple(x.shape)}."
+            )
+        return value
+
+    def _call(self, alpha: Tensor, x: Tensor, with_arrays: bool) -> Any:
+        a, points = (_array(alpha), _array(x)) if with_arrays else (alpha, x)
+        value = self._function(a if self._names is None else named(a, self._names), points)
+        if isinstance(value, numpy.ndarray):
+            return torch.from_numpy(value.copy()).to(alpha.device)
+        return value
+
+    def _first_call(self, alpha: Tensor, x: Tensor) -> Any:
+        self.takes_arrays = False
+        try:
+            return self._call(alpha, x, False)
+        except Exception as error:  # whatever a function for arrays makes of tensors
+            failure = error
+        try:
+            value, self.takes_arrays = self._call(alpha, x, True), True
+        except Exception:
+            if isinstance(failure, NeedsArrays):  # which a recording raises once only
+                return self._call(alpha, x, False)
+        else:
+            return value
+        raise failure
+
+
+def _array(X: Tensor) -> Any:
+    return X.numpy(force=True).astype(complex if X.is_complex() else float)

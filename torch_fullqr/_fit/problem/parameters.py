@@ -1,0 +1,184 @@
+"""The start of alpha, its names, and which of its entries are bounded, fixed or shared."""
+
+from collections.abc import Mapping
+from math import inf
+from typing import Any
+
+import numpy
+import torch
+from torch import Tensor
+
+from ..._base.warning import warn
+from ..arrays import as_flags, as_real, as_tensor, spread
+from ..models.builtin import Basis, parameter_count
+from ..models.definition import Definition
+from ..models.families import FAMILIES, SIZES, VOIGT
+from ..models.user import Names
+from .arguments import Arguments
+
+_LAYOUT = "`bounds` is (all the lower limits, all the upper limits), not a pair for each parameter"
+
+
+def read_start(given: Arguments) -> tuple[Tensor, Names | None, bool]:
+    """alpha0 as a tensor, its names, and whether it has a precision of its own.
+
+    Without one, the start only holds the places of what will be found from the data.
+    """
+    alpha0, names = given.alpha0, None
+    if alpha0 is None:
+        return _placeholder(given), None, False
+    if isinstance(alpha0, Mapping):
+        values = {name: as_tensor(f"alpha0[{name!r}]", value) for name, value in alpha0.items()}
+        for name, value in values.items():
+            if not isinstance(name, str) or value.ndim > 1:
+                raise ValueError(
+                    "fit: a dict `alpha0` must map strings to one fit's numbers and vectors; got "
+                    f"{name!r} with the shape {tuple(value.shape)}."
+                )
+        names = tuple((name, len(value) if value.ndim else None) for name, value in values.items())
+        rows = [value.reshape(-1).cpu() for value in values.values()]
+        start, is_typed = torch.cat(rows) if rows else torch.empty(0), False
+    else:
+        start, is_typed = as_tensor("alpha0", alpha0), hasattr(alpha0, "dtype")
+    if start.is_complex():
+        raise TypeError(f"fit: `alpha0` must be real; got {start.dtype}.")
+    return start if start.ndim else start[None], names, is_typed
+
+
+def _placeholder(given: Arguments) -> Tensor:
+    basis = given.basis
+    k = parameter_count(basis) if isinstance(basis, Basis) else None
+    if k is None or any(part.names for part in basis._parts):  # type: ignore[attr-defined]
+        raise ValueError(
+            "fit: `alpha0` can be left out only for built-in bases that each have their `count`, "
+            f"such as gaussians(2) + polynomial(1); got {basis!r}."
+        )
+    if given.fixed is not None:
+        raise ValueError(
+            "fit: `fixed` needs `alpha0`. Without it, fix a parameter by equal bounds."
+        )
+    families = [(FAMILIES[part.family], part.members) for part in basis._parts]  # type: ignore[attr-defined]
+    names = [name for f, members in families for name in f.common + f.parameters * members]
+    return torch.tensor([float(name in SIZES) for name in names], device="cpu")
+
+
+def places(definition: Definition) -> dict[str, list[int]]:
+    """Where each name stands in alpha. The terms of a built-in basis have theirs in common."""
+    names = definition.expansion.names if definition.expansion else []
+    if definition.names is not None:
+        names = [
+            name for name, size in definition.names for _ in range(1 if size is None else size)
+        ]
+    found: dict[str, list[int]] = {}
+    for l, name in enumerate(names):
+        found.setdefault(name, []).append(l)
+    return found
+
+
+def _look_up(argument: str, name: object, definition: Definition) -> list[int]:
+    known = places(definition)
+    if name not in known:
+        have = f"the names are {list(known)}" if known else "pass `alpha0` as a dict to name them"
+        raise ValueError(f"fit: `{argument}` names no parameter with {name!r}; {have}.")
+    return known[name]  # type: ignore[index]
+
+
+def read_mask(argument: str, value: Any, definition: Definition, like: Tensor) -> Tensor:
+    """A mask of parameters, which may be given as their names."""
+    names = [value] if isinstance(value, str) else value
+    if not (isinstance(names, list | tuple | set) and all(isinstance(n, str) for n in names)):
+        return as_flags(argument, value, like.device)
+    mask = torch.zeros(like.shape[-1], dtype=torch.bool, device=like.device)
+    for name in names:
+        mask[_look_up(argument, name, definition)] = True
+    return mask
+
+
+def read_pair(name: str, pair: Any, like: Tensor, batch: tuple[int, ...], size: int) -> Tensor:
+    """`(lower, upper)`, in which None is no limit, as `(prod(batch), size, 2)`."""
+    if isinstance(pair, str | Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
+        advice = f" {_LAYOUT}." if name == "bounds" else ""
+        raise TypeError(f"fit: `{name}` must be a pair (lower, upper); got {pair!r}.{advice}")
+    sides = []
+    for value, absent in zip(pair, (-inf, inf), strict=True):
+        if isinstance(value, list | tuple):
+            value = [absent if entry is None else entry for entry in value]
+        sides.append(
+            spread(name, as_real(name, absent if value is None else value, like), batch, (size,))
+        )
+    return torch.stack(sides, -1)
+
+
+def check_order(name: str, entry: str, limits: Tensor, advice: str = "") -> None:
+    """Raise unless every lower limit is at most its upper one."""
+    if not (ordered := limits[..., 0] <= limits[..., 1]).all():
+        place = tuple((~ordered).nonzero()[0].tolist())
+        raise ValueError(
+            f"fit: `{name}` must have lower <= upper; got {limits[place][0].item()} and "
+            f"{limits[place][1].item()} for {entry} {place[-1]}.{advice}"
+        )
+
+
+def _read_bounds(
+    bounds: Any, definition: Definition, start: Tensor, batch: tuple[int, ...]
+) -> Tensor:
+    k = start.shape[-1]
+    if not isinstance(bounds, Mapping):
+        limits = read_pair("bounds", bounds, start, batch, k)
+        check_order("bounds", "parameter", limits, f" {_LAYOUT}." * (k == 2))
+        return limits
+    limits = read_pair("bounds", (None, None), start, batch, k)
+    for name, pair in bounds.items():
+        own = _look_up("bounds", name, definition)
+        if dict(definition.names or ()).get(name, 0) is None and isinstance(pair, list | tuple):
+            pair = [side if side is None else as_tensor("bounds", side)[..., None] for side in pair]
+        limits[:, own] = read_pair(f"bounds[{name!r}]", pair, start, batch, len(own))
+    check_order("bounds", "parameter", limits)
+    return limits
+
+
+def _warn_of_pairs(start: Tensor, limits: Tensor) -> None:
+    """With two parameters, both layouts have the same shape."""
+
+    def holds(limits: Tensor) -> bool:
+        return bool(((limits[..., 0] <= start) & (start <= limits[..., 1])).all())
+
+    if not holds(limits) and holds(limits.mT):
+        warn(
+            f"fit: `alpha0` lies outside `bounds`, but would lie inside if they were pairs. {_LAYOUT}."
+        )
+
+
+def read_box(
+    given: Arguments, definition: Definition, start: Tensor, batch: tuple[int, ...]
+) -> Tensor:
+    """`[lower | upper | start]`, `(F, k, 3)`. The bounds pin what is fixed, and hold the start."""
+    parts = definition.expansion.parts if definition.expansion else ()
+    gammas = [p.first + l for p in parts if p.family is VOIGT for l in range(2, len(p.names), 3)]
+    constant = start.detach() if start.requires_grad else start
+    if given.bounds is None and given.fixed is None and not gammas:
+        return torch.stack(
+            [torch.full_like(constant, -inf), torch.full_like(constant, inf), constant], -1
+        )
+    limits = _read_bounds(
+        (None, None) if given.bounds is None else given.bounds, definition, start, batch
+    )
+    if start.shape[-1] == 2 and given.alpha0 is not None and not isinstance(given.bounds, Mapping):
+        _warn_of_pairs(start, limits)
+    lower, upper = limits.unbind(-1)
+    if gammas:  # a profile has a kink at gamma = 0, where only a bound lets a fit come to rest
+        is_gamma = torch.tensor(numpy.isin(range(start.shape[-1]), gammas), device=start.device)
+        lower = lower.masked_fill(is_gamma & lower.isinf() & (constant >= 0) & (upper >= 0), 0)
+    if given.fixed is not None:
+        held = spread(
+            "fixed", read_mask("fixed", given.fixed, definition, start), batch, start.shape[1:]
+        )
+        lower, upper = torch.where(held, start, lower), torch.where(held, start, upper)
+    return torch.stack([lower, upper, start.clamp(lower, upper).detach()], -1)
+
+
+def envelope(box: Tensor) -> Tensor | None:
+    """`(k, 2)`: limits that hold for every fit."""
+    if not len(box):
+        return None
+    return torch.stack([box[..., 0].amin(0), box[..., 1].amax(0)], -1).detach()

@@ -1,0 +1,48 @@
+"""The dtypes of a fit."""
+
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+# x is far from zero beyond this multiple of its range. A parameter among its values then has five
+# bits fewer than the distances between them, and so do the columns made from it.
+_FAR = 32
+# Beyond this, float32 places such a parameter no closer than a hundredth of a whole number.
+_FINE = 2**16
+_EXACT = 2**24  # the integers that float32 holds
+
+
+def _is_integer(X: Tensor) -> bool:
+    return not (X.is_floating_point() or X.is_complex())
+
+
+def _farthest(x: Tensor, axis: int) -> float:
+    """The largest size of a predictor that is far from zero, or 0."""
+    if x.is_complex() or x.ndim <= axis or x.numel() == 0:
+        return 0
+    x = x.detach().double()
+    low, high = (
+        x.where(x.isfinite(), torch.inf).amin(axis),
+        x.where(x.isfinite(), -torch.inf).amax(axis),
+    )
+    size = low.abs().maximum(high.abs())
+    return float(size.where((high > low) & (size > _FAR * (high - low)), 0).max())
+
+
+def precisions(
+    typed: list[Tensor], default: torch.dtype, x: Tensor, points_axis: int, y: Tensor
+) -> tuple[list[torch.dtype], torch.dtype]:
+    """The real dtypes in which to try the fit, the best first, and that of the results.
+
+    Single precision gives way where it would lose what x or y hold.
+    """
+    dtypes = {t.dtype.to_real() for t in typed if not _is_integer(t)}
+    result = reduce(torch.promote_types, dtypes or {default})
+    if result == torch.float64 or y.is_mps:
+        return [torch.promote_types(result, torch.float32)], result
+    farthest = _farthest(x, points_axis)
+    large = _is_integer(y) and y.itemsize > 2 and y.numel() and max(y.max(), -y.min()) > _EXACT
+    if large or (_is_integer(x) and farthest > _FINE):
+        result = torch.float64
+    return [torch.float64] * bool(large or farthest) + [torch.float32], result

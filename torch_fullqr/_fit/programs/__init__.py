@@ -1,0 +1,1 @@
+"""A model recorded as a short program over columns, with its derivatives."""

@@ -1,0 +1,44 @@
+"""A solution in the user's shapes and dtype."""
+
+from functools import partial
+
+from torch import Tensor
+
+from ..._base.arguments import cast
+from ..iteration.compiled import obstacle
+from ..iteration.solution import Solution
+from ..models.model import Form
+from ..problem.problem import Problem
+from .prediction import Fitted
+from .result import FitResult, for_users
+from .scale import is_absolute
+from .uncertainty import estimate
+
+
+def assemble(problem: Problem, solution: Solution, loss: Tensor) -> FitResult:
+    """`loss` is the square of the solution's size, with its derivatives."""
+    alpha, c, residual, _, status, iterations, _ = solution
+    (batch, shared, dtype, _), model, ties = problem.layout, problem.model, problem.ties
+    definition, origin, reason = model.definition, problem.origin, obstacle(problem)
+    form = Form(model.per_curve_x, model.is_complex, not model.complex_coefficients)
+    x = problem.x if origin is None else problem.x[..., 0]
+    fitted = Fitted(definition, form, x, alpha, c, origin, definition.local, model)
+    curves = (*batch, ties.curves if ties else c.shape[1]) if shared or ties else batch
+    if ties:
+        loss, status, iterations = (
+            X[:: ties.curves].contiguous() for X in (loss, status, iterations)
+        )
+    if origin is not None:
+        c = definition.relocated(alpha, c, origin)
+    result = FitResult(
+        for_users(alpha, curves if ties else batch, False, dtype),
+        for_users(c, curves, model.complex_coefficients, dtype),
+        for_users(residual, curves, model.is_complex, dtype),
+        *(cast(loss, dtype).view(batch), status.view(batch), iterations.view(batch)),
+        *("stepwise" if reason else "compiled", reason, fitted, problem.y, definition.names, ties),
+        *(is_absolute(problem), partial(estimate, problem, solution)),
+    )
+    # Only a program keeps the model as it is now, and only now is every rank here to take part.
+    if problem.ranks or model.program is None:
+        result._uncertainties()
+    return result

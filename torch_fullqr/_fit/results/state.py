@@ -1,0 +1,82 @@
+"""A result as a dict of tensors and plain values.
+
+What is saved must open in every later release. A key may be added if a reader can do without it.
+To change what one means, raise the format and keep reading the old ones.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from ..._base.arguments import cast, contiguous_copy
+from ..models.definition import Definition
+from ..models.model import Form, split_parts
+from ..models.user import Function
+from ..problem.problem import Ties
+from .prediction import Fitted
+from .uncertainty import Uncertainty
+
+_FORMAT = 1
+VALUES = ("alpha", "coefficients", "residual", "rss", "status", "iterations")
+_FACTORS = ("own_factor", "coupling_factor")
+
+
+def pack(fields: Mapping[str, Any], uncertainties: list[Uncertainty]) -> dict[str, Any]:
+    """From the fields of a FitResult."""
+    fitted: Fitted = fields["_fitted"]
+    state = {name: fields[name] for name in (*VALUES, "route", "obstacle")}
+    state |= {"format": _FORMAT, "per_curve_x": fitted.form.per_curve_x, "x": fitted.x}
+    state |= {"y": fields["_y"], "absolute": fields["_absolute"], **uncertainties[0]._asdict()}
+    state["names"] = fields["_names"] and [list(entry) for entry in fields["_names"]]
+    state["shared"] = fields["_ties"] and fields["_ties"].mask
+    if fitted.origin is not None or fitted.alpha.dtype != fields["alpha"].dtype:
+        state |= {"inner_alpha": fitted.alpha, "inner_coefficients": fitted.coefficients}
+    if fitted.origin is not None:
+        state |= {"origin": fitted.origin, "local": list(fitted.local)}
+        state |= {f"inner_{name}": getattr(uncertainties[-1], name) for name in _FACTORS}
+    # A copy keeps a view from bringing along all that it is a view of.
+    return {
+        name: contiguous_copy(value) if isinstance(value, Tensor) else value
+        for name, value in state.items()
+        if value is not None
+    }
+
+
+def unpack(
+    state: Mapping[str, Any], basis: Function | None, offset: Function | None
+) -> dict[str, Any]:
+    """The fields of a FitResult."""
+    if state.get("format") != _FORMAT:
+        raise ValueError(
+            f"from_state_dict: `state` must come from state_dict, in format {_FORMAT}; got "
+            f"format {state.get('format')!r}. A later format needs a later torch_fullqr."
+        )
+    alpha, c, x, (F, s, _) = state["alpha"], state["coefficients"], state["x"], state["y"].shape
+    k, dtype, local = alpha.shape[-1], x.dtype.to_real(), tuple(state.get("local", ()))
+    names = tuple(map(tuple, state["names"])) if "names" in state else None
+    ties = Ties(state["shared"], alpha.shape[-2]) if "shared" in state else None
+    is_complex = state["residual"].is_complex()
+    form = Form(state["per_curve_x"], is_complex, is_complex and not c.is_complex())
+    c = cast(split_parts(c) if c.is_complex() else c, dtype)
+    fitted = Fitted(
+        None if basis is None else Definition(basis, offset, k, names, local),
+        *(form, x, state.get("inner_alpha", cast(alpha, dtype).reshape(F, k))),
+        *(
+            state.get("inner_coefficients", c.reshape(F, s, c.shape[-1])),
+            state.get("origin"),
+            local,
+        ),
+    )
+    found = [Uncertainty(*(state[name] for name in Uncertainty._fields))]
+    if local:
+        found.append(found[0]._replace(**{name: state[f"inner_{name}"] for name in _FACTORS}))
+    fields = {name: state[name] for name in VALUES}
+    fields |= {"route": state.get("route"), "obstacle": state.get("obstacle"), "_fitted": fitted}
+    fields |= {
+        "_y": state["y"],
+        "_names": names,
+        "_ties": ties,
+        "_absolute": state.get("absolute", False),
+    }
+    return fields | {"_estimate": None, "_estimated": found}

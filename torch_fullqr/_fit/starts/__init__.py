@@ -1,0 +1,1 @@
+"""Starts from the data, and the best of several."""
