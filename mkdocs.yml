@@ -23,6 +23,10 @@ nav:
   - solvers.md
   - varpro.md
   - fitting.md
+  - fitting_models.md
+  - fitting_noise.md
+  - fitting_global.md
+  - fitting_method.md
   - distributed.md
   - cuda.md
   - migrating.md

@@ -9,14 +9,14 @@ import torch
 
 import torch_fullqr as fq
 
-from . import limits, peers, report, solvers, sweep
+from . import fits, limits, peers, report, solvers, sweep
 from .measure import Meter
 
 SUITES = {
     suite.__name__: suite
     for suite in (
         *(peers.full_qr, peers.householder_product, solvers.lstsq, solvers.solvers),
-        *(peers.orthogonal, peers.fit),
+        *(peers.orthogonal, fits.fit, fits.fit_options, fits.fit_starts),
         *(sweep.qr, limits.roofline, limits.cores, limits.scaling),
     )
 }

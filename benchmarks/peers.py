@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
-import numpy as np
 import torch
 from torch import nn
 
@@ -73,31 +71,3 @@ def orthogonal(meter: Meter) -> Iterator[Row]:
         for name, peer in peers.items():
             steps = (_training_step(constrain, *shape) for constrain in (peer, fq.orthogonal))
             yield meter.compare(f"{label(shape)}, {name}", *steps)
-
-
-def fit(meter: Meter) -> Iterator[Row]:
-    """`fit` of two exponentials and a constant to 128 points, against a `curve_fit` loop"""
-    from scipy.optimize import curve_fit
-
-    x, random = np.linspace(0, 10, 128), np.random.default_rng(1)
-
-    def model(x, slow, fast, a, b, level):
-        return a * np.exp(-slow * x) + b * np.exp(-fast * x) + level
-
-    def jacobian(x, slow, fast, a, b, level):
-        decays = np.exp(-np.outer(x, [slow, fast]))
-        return np.column_stack([-x[:, None] * decays * [a, b], decays, np.ones_like(x)])
-
-    def users(rates, x):
-        return torch.cat([torch.exp(-x[:, None] * rates), torch.ones_like(x)[:, None]], 1)
-
-    def loop(curves):
-        return [curve_fit(model, x, curve, [0.3, 2, 1, 1, 0], jac=jacobian) for curve in curves]
-
-    for count in (4096, 1):
-        truth = random.uniform([0.2, 1.5, 1, 1, 0], [0.4, 3, 2, 2, 0.2], (count, 5))
-        y = model(x, *truth.T[..., None]) + random.normal(0, 0.01, (count, 128))
-        data = [torch.as_tensor(array) for array in (x, y.squeeze(), np.array([0.3, 2]))]
-        for name, basis in [("built-in", fq.bases.exponentials(constant=True)), ("user's", users)]:
-            case = f"{count:,} {'curves' if count > 1 else 'curve'}, {name} basis"
-            yield meter.compare(case, partial(loop, y), partial(fq.fit, basis, *data))

@@ -87,7 +87,8 @@ def voigts(count: int | None = None) -> Basis:
     """The columns `scipy.special.voigt_profile(x - centre, sigma, gamma)`, which have unit area.
 
     `alpha` holds the centre, sigma and gamma of each peak in turn: the standard deviation of the
-    Gaussian and the half width of the Lorentzian. Either may be zero, and their signs have no effect.
+    Gaussian and the half width of the Lorentzian. Either may be zero, and their signs have no
+    effect.
     """
     return _members("voigts", _families.VOIGT, count)
 

@@ -51,6 +51,20 @@ struct VectorArithmetic {
     return x;
   }
 
+  // For positive normal numbers, to a few units in the last place.
+  static FULLQR_INLINE Vector<T> rsqrt(Vector<T> x) {
+#if defined(__AVX512F__)
+    // Newton's method from 14 bits is several times quicker than a root and a division.
+    Vector<T> r;
+    if constexpr (is_single<T>) r = _mm512_maskz_rsqrt14_ps(0xffff, x);
+    if constexpr (!is_single<T>) r = _mm512_maskz_rsqrt14_pd(0xff, x);
+    for (int i = 0; i < (is_single<T> ? 1 : 2); ++i) r += r * T{0.5} * (1 - x * r * r);
+    return r;
+#else
+    return 1 / sqrt(x);
+#endif
+  }
+
   static FULLQR_INLINE Vector<T> copysign(Vector<T> x, Vector<T> sign) {
     const auto bit = reinterpret_cast<Mask<T>>(-Vector<T>{});
     return reinterpret_cast<Vector<T>>((reinterpret_cast<Mask<T>>(x) & ~bit) |

@@ -58,8 +58,9 @@ class TrustRegion {
         scaled_(team.matrix(k, 1)) {}
 
   // Given the linearization at the trial point, accepts or rejects that point and then stops or
-  // proposes another. In the `first` iteration the trial point is the start. It runs serially.
-  FULLQR_OUTLINED void advance(Linearization<R> L, bool first, bool last) const {
+  // proposes another. In the `first` iteration the trial point is the start. `slack` is
+  // what the coefficients can still remove. It runs serially.
+  FULLQR_OUTLINED void advance(Linearization<R> L, R slack, bool first, bool last) const {
     const Flag running = s.is_running();
     R poison = L.noise() + L.size();
     for (Index l = 0; l < k_; ++l) {
@@ -69,7 +70,8 @@ class TrustRegion {
     }
     const Flag finite = is_finite(poison);
     Flag dependent = release(L, s.trial(), scale_);
-    const R removable = subproblem_.removable();
+    const R removable =
+        any(slack != R{}) ? length(subproblem_.removable(), slack) : subproblem_.removable();
     const Flag polishing = first ? everywhere<R>(false) : at_floor();
     const Flag accepted = running & (first ? finite : judge(L, finite, polishing, removable));
     accept(accepted, L, removable);
@@ -135,7 +137,7 @@ class TrustRegion {
     const R predicted = -2 * slope - curvature, hidden = blur(), size = length(scaled_);
     const R actual = select(finite, 1 - abs2(L.size() / residual), constant<R>(-INFINITY));
     const Flag no_worse = actual >= -hidden;
-    R ratio = select(predicted > R{}, actual / predicted, R{});
+    R ratio = select(predicted > R{}, actual / predicted, indicator<R>(actual > hidden));
     ratio = select(lands & (abs(predicted) <= hidden), indicator<R>(no_worse), ratio);
     ratio = select(polishing, indicator<R>(no_worse & (removable < s.removable())), ratio);
 

@@ -21,10 +21,11 @@ struct Method {
         scale(given[3]) {}
 };
 
-// A column for each curve. All but y may be absent, and x may have one column for all.
+// A column for each curve. All but y may be absent, and x may have one column for all. The
+// coefficients are a start for a loss that is not linear.
 template <class R>
 struct Data {
-  View<R> y, weights, x, limits;  // limits has two columns for each curve
+  View<R> y, weights, x, limits, coefficients;  // limits has the two of each coefficient in turn
 };
 
 // Fills the columns y and weights of `points` from one curve.
@@ -65,11 +66,12 @@ class Curves {
   FULLQR_FN void start(const Data<R>& data) {
     data_ = data;
     curve_ = -1;
+    if (data.coefficients.data) return team_.copy(coefficients, data.coefficients);
     fill(team_, coefficients, NAN);
   }
 
   // Writes L and the latest coefficients. The result and the other arguments are Reweighting's.
-  FULLQR_OUTLINED R linearize(Linearization<R> L, View<R> alpha, R enough, Flag open,
+  FULLQR_OUTLINED R linearize(Linearization<R> L, View<R> alpha, Patience<R> patience, Flag open,
                               Flag continued) {
     const Index s = latest.cols;
     R slack{};
@@ -82,7 +84,8 @@ class Curves {
                    [&](Index i, Index) { latest(i, j) = linearizer_.projection.c[i]; });
       } else {
         reweighting_.start(coefficients.column(j), continued & everywhere<R>(s == 1));
-        const R share = enough * constant<R>(1 / sqrt(double(s)));
+        const Patience<R> share{patience.enough * constant<R>(1 / sqrt(double(s))),
+                                patience.rounds};
         slack = length(slack, reweighting_(own, latest.column(j), alpha, share, open));
       }
       if (j) merge(team_, L, more_, stacked_);

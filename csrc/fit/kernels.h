@@ -20,6 +20,12 @@ FULLQR_FN View<typename Team::Element> read(Team& team, const Input& port) {
   return port ? team.read(port) : View<typename Team::Element>{};
 }
 
+// Curves come by rows, and are worked on as columns.
+FULLQR_FN Operand transposed(const Operand& a) {
+  const Index row_stride = a.cols > 1 ? a.col_stride : 1;
+  return {a.data, a.cols, a.rows, a.batch_stride, row_stride, a.rows > 1 ? a.row_stride : 1};
+}
+
 // code, constants, alpha, x -> [Phi | offset | D]. Options: a Program's.
 template <class Team>
 FULLQR_FN void evaluate_kernel(Team& team, const Call& call) {
@@ -90,40 +96,45 @@ FULLQR_FN void advance_kernel(Team& team, const Call& call) {
     team.copy(s.L, team.read(L_in));
     if (k) team.copy(s.vectors, team.read(vectors_in));
     team.copy(s.scalars, team.read(scalars_in));
-    serially(team, [&] { region.advance(trial, call.options[2] != 0, call.options[3] != 0); });
+    serially(team, [&] { region.advance(trial, R{}, call.options[2] != 0, call.options[3] != 0); });
     write(team, L_out, Matrix<R>(s.L));
     write(team, vectors_out, s.vectors);
     write(team, scalars_out, s.scalars);
   }
 }
 
-// Whole fits.
-// y, weights, x, limits (a Data), [lower | upper | start], code, constants -> alpha, coefficients,
-// residuals, [status; iterations; the square root of the loss], and L if it is wanted.
-// Options: a Program's, a Method, a Stepping and the most iterations.
+// Whole fits. The data, the coefficients and the residuals have a row for each curve.
+// y, weights, x, limits, coefficients (a Data), [lower | upper | start], code, constants -> alpha,
+// coefficients, residuals, [status; iterations; the square root of the loss], and L^T if it is
+// wanted. Options: a Program's, a Method, a Stepping and the most iterations.
 template <class Team>
 FULLQR_FN void minimize_kernel(Team& team, const Call& call) {
   using R = typename Team::Element;
   using Flag = FlagOf<R>;
   const Operand* operands = call.operands;
   const double* options = call.options + Program<Team>::options + Method::options;
+  constexpr int usual_rounds = 3, final_rounds = 200;  // of reweighting
   const Stepping stepping{options[0] != 0, options[1]};
-  const Index k = operands[4].rows, max_iterations = Index(options[2]);
-  const auto y_in = team.input(operands[0]), weights_in = team.input(operands[1]);
-  const auto x_in = team.input(operands[2]), limits_in = team.input(operands[3]);
-  const auto start_in = team.input(operands[4]);
-  const auto alpha_out = team.output(operands[7]), c_out = team.output(operands[8]);
-  const auto residuals_out = team.output(operands[9]), ends_out = team.output(operands[10]);
-  const auto L_out = team.output(operands[11]);
-  Program<Team> program(team, operands[5], operands[6], call.options);
-  Curves<Team> curves(team, program, operands[0].cols, k,
+  const Index k = operands[5].rows, max_iterations = Index(options[2]);
+  const auto y_in = team.input(transposed(operands[0])),
+             weights_in = team.input(transposed(operands[1]));
+  const auto x_in = team.input(transposed(operands[2])),
+             limits_in = team.input(transposed(operands[3]));
+  const auto c_in = team.input(transposed(operands[4]));
+  const auto start_in = team.input(operands[5]);
+  const auto alpha_out = team.output(operands[8]), c_out = team.output(transposed(operands[9]));
+  const auto residuals_out = team.output(transposed(operands[10])),
+             ends_out = team.output(operands[11]);
+  const auto L_out = team.output(transposed(operands[12]));
+  Program<Team> program(team, operands[6], operands[7], call.options);
+  Curves<Team> curves(team, program, operands[0].rows, k,
                       Method(call.options + Program<Team>::options));
   const TrustRegion<R> region(team, k, stepping);
   const Linearization<R> L = new_linearization(team, k);
   const State<R>& s = region.s;
   while (team.next()) {
-    curves.start(
-        {team.read(y_in), read(team, weights_in), read(team, x_in), read(team, limits_in)});
+    curves.start({team.read(y_in), read(team, weights_in), read(team, x_in), read(team, limits_in),
+                  read(team, c_in)});
     const View<R> start = read(team, start_in);
     team.each(k, 5, [=](Index l, Index j) {
       s.vectors(l, j) = j < 4 ? start(l, min<Index>(j, 2)) : R{};
@@ -139,8 +150,9 @@ FULLQR_FN void minimize_kernel(Team& team, const Call& call) {
     bool stale = false;
     for (Index iteration = 0; any(s.is_running()); ++iteration) {
       const Flag running = s.is_running(), continued = (s.accepted() > R{}) | is_not(running);
-      const R left = curves.linearize(L, s.trial().view(), s.removable(), running, continued);
-      serially(team, [&] { region.advance(L, iteration == 0, iteration >= max_iterations); });
+      const R left =
+          curves.linearize(L, s.trial().view(), {s.removable(), usual_rounds}, running, continued);
+      serially(team, [&] { region.advance(L, left, iteration == 0, iteration >= max_iterations); });
       const Flag accepted = s.accepted() > R{};
       copy_where(team, accepted, curves.coefficients, curves.latest);
       slack = select(accepted, left, slack);
@@ -148,11 +160,12 @@ FULLQR_FN void minimize_kernel(Team& team, const Call& call) {
       stale = any(running & is_not(accepted));
     }
 
-    // The coefficients of a loss may lag behind an alpha that had nowhere to go.
+    // The coefficients of a loss lag behind if the iteration was cut short.
     const R enough = constant<R>(stepping.tolerance) * s.L.size();
     Flag unsettled = slack > enough;
     if (any(unsettled)) {
-      slack = curves.linearize(L, s.alpha().view(), enough, unsettled, everywhere<R>(false));
+      slack = curves.linearize(L, s.alpha().view(), {enough, final_rounds}, unsettled,
+                               everywhere<R>(false));
       copy_where(team, unsettled & is_finite(slack), curves.coefficients, curves.latest);
       copy_where(team, unsettled & is_finite(slack), Matrix<R>(s.L), Matrix<R>(L));
       unsettled = unsettled & is_not(slack <= enough);

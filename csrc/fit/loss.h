@@ -23,7 +23,10 @@ struct Robust {
   template <class V>
   FULLQR_FN V value(V y, V model, V weight) const {
     const V one = constant<V>(1), e = weighted(weight, y - model) * constant<V>(1 / scale);
-    if constexpr (loss == Loss::soft_l1) return 2 * e * e / (one + sqrt(one + e * e));
+    if constexpr (loss == Loss::soft_l1) {
+      const V inverse = Arithmetic<V>::rsqrt(one + e * e);
+      return 2 * e * (e * inverse) / (one + inverse);
+    }
     if constexpr (loss == Loss::huber) return select(abs(e) > one, 2 * abs(e) - one, e * e);
     return log_of_1_plus(e * e);
   }
@@ -31,18 +34,19 @@ struct Robust {
   template <class V>
   FULLQR_FN Quadratic<V> expand(V y, V model, V weight, V caution) const {
     const V one = constant<V>(1), r = weighted(weight, y - model), e = r * constant<V>(1 / scale);
-    V slope, curvature;  // the latter as a part of the former
+    V softening, stiffness;  // the reciprocals of rho', and of the curvature as a part of that
     if constexpr (loss == Loss::huber) {
-      slope = one / max(abs(e), one);
-      curvature = indicator<V>(abs(e) <= one);
+      softening = max(abs(e), one);
+      stiffness = select(abs(e) <= one, one, one / caution);
+    } else if constexpr (loss == Loss::soft_l1) {
+      softening = (one + e * e) * Arithmetic<V>::rsqrt(one + e * e);
+      stiffness = min(one + e * e, one / caution);
     } else {
-      const V inverse = one / (one + e * e);
-      slope = loss == Loss::cauchy ? inverse : sqrt(inverse);
-      curvature = loss == Loss::cauchy ? 2 * inverse - one : inverse;
+      const V t = one + e * e, u = max(2 - t, caution * t), inverse = Arithmetic<V>::rsqrt(u);
+      return {weight * u * inverse * abs2(Arithmetic<V>::rsqrt(t)), r * inverse};
     }
-    curvature = max(curvature, caution);
-    const V root = sqrt(slope * curvature);
-    return {weight * root, r * root / curvature};
+    const V root = Arithmetic<V>::rsqrt(softening * stiffness);
+    return {weight * root, r * root * stiffness};
   }
 
   // A point to expand at, where `model` will not do.
@@ -82,8 +86,8 @@ struct Poisson {
     const V mean = max(model, select(counted, constant<V>(least<V>), constant<V>(softness<V>)));
     const V negative = select(counted, V{}, min(model, V{}));
     const V variance = select(negative < V{}, mean, max(y, caution * mean));
-    const V inverse = weight / (mean * sqrt(variance));
-    return {variance * inverse, (y - mean - negative) * (mean * inverse)};
+    const V inverse = weight * Arithmetic<V>::rsqrt(variance);
+    return {variance * inverse * abs2(Arithmetic<V>::rsqrt(mean)), (y - mean - negative) * inverse};
   }
 
   template <class V>

@@ -48,7 +48,7 @@ class Projection {
   FULLQR_FN void set_limits(View<R> given, Index curve) const {
     team_.each(limits.rows, 2, [&](Index j, Index side) {
       limits(j, side) =
-          given.data ? given(j, 2 * curve + side) : constant<R>(side ? INFINITY : -INFINITY);
+          given.data ? given(2 * j + side, curve) : constant<R>(side ? INFINITY : -INFINITY);
     });
   }
 

@@ -16,6 +16,7 @@ template <class R>
 struct Arithmetic {
   using Scalar = R;
   static FULLQR_FN R sqrt(R x) { return std::sqrt(x); }
+  static FULLQR_FN R rsqrt(R x) { return 1 / std::sqrt(x); }
   static FULLQR_FN R copysign(R x, R sign) { return std::copysign(x, sign); }
 };
 

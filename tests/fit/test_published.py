@@ -123,3 +123,58 @@ def test_global_fit_of_measured_spectra(data_dir):
     assert result.success
     close(result.alpha, [0.63989, 0.049114, 0.019953], 3e-5)
     close(result.rss, 0.02921967, 2e-7)
+
+
+def test_a_battery_circuit(data_dir):
+    def circuit(p, omega):
+        root = torch.sqrt(1j * omega * p["tau"])
+        branch = p["R2"] + p["W"] / (root * torch.tanh(root))
+        return p["R1"] / (1 + 1j * omega * p["R1"] * p["C1"]) + 1 / (
+            1 / branch + 1j * omega * p["C2"]
+        )
+
+    frequency, real, imaginary = np.loadtxt(data_dir / "impedance.csv", delimiter=",").T
+    start = {"R1": 0.01, "C1": 100, "R2": 0.01, "W": 0.05, "tau": 100, "C2": 1}
+    options = {
+        "offset": circuit,
+        "weights": imaginary < 0,
+        "real_coefficients": True,
+        "bounds": (0, None),
+    }
+    result = fq.fit(
+        lambda p, x: x[:, None] ** 0, 2 * np.pi * frequency, real + 1j * imaginary, start, **options
+    )
+    assert result.success and result.route == "compiled"
+    found = [
+        result.coefficients[0],
+        *(result.parameters[name] for name in ("R1", "C1", "R2", "C2")),
+    ]
+    close(torch.stack(found), [0.0165, 0.00868, 3.32, 0.00539, 0.220], 5e-3)
+
+
+def test_a_phosphorus_spectrum(data_dir):
+    ppm = [-16.15, -7.49, -2.46, -9.72, -8.25, 0, 2.95, 3.5, 4.82, 5.24, 6.24, 6.76]
+
+    def lines(p, t):
+        singlets = torch.exp(
+            (2j * torch.pi * 120 * p["ppm"] - p["rate"]) * t[:, None] + 1j * p["phase"]
+        )
+        splitting = torch.cos(torch.pi * t[:, None] * torch.tensor([15.0, 16, 16] + [0] * 9))
+        return singlets * splitting ** torch.tensor([2] + [1] * 11)
+
+    real, imaginary = np.loadtxt(data_dir / "phosphorus_fid.txt").T
+    t, start = 3e-4 + np.arange(len(real)) / 1e4, {"ppm": ppm, "rate": [50] * 12, "phase": 0}
+    result = fq.fit(lines, t, real + 1j * imaginary, start, real_coefficients=True)
+    assert result.success and result.route == "compiled"
+    close(result.coefficients[[5, 11]], [4.435, 2.239], 2e-3)
+    close(result.coefficients_stderr[5], 0.034, 0.05)
+
+
+def test_three_profiles_of_one_peak(data_dir):
+    def voigt(p, x):
+        return bases.voigts(1)(p | {"gamma": p["sigma"]}, x)
+
+    x, y = np.loadtxt(data_dir / "peak.dat").T
+    results = [fq.fit(basis, x, y) for basis in (bases.gaussians(1), bases.lorentzians(1))]
+    results.append(fq.fit(voigt, x, y, {"centre": 9, "sigma": 1}))
+    close(torch.stack([result.rss for result in results]), [29.99432, 53.75354, 14.54486], 1e-6)

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 from .signatures import Kernel, Shapes
 
 
@@ -25,19 +23,19 @@ class Sizes(NamedTuple):
 
 
 _SIZES = ", ".join(f"int {name}" for name in Sizes._fields)
-_PROGRAM = slice(7, 7 + len(Sizes._fields))  # among the arguments of `minimize`
+_PROGRAM = slice(8, 8 + len(Sizes._fields))  # among the arguments of `minimize`
 
 
-def _minimize(y: Tensor, *others: Any) -> Shapes:
-    arguments = y, *others
-    s, k, n = y.shape[-1], arguments[4].shape[-2], Sizes(*arguments[_PROGRAM]).coefficients
-    return (k, 1), (n, s), y.shape[-2:], (3, 1), (k + 2, k + 1) if arguments[-1] else None
+def _minimize(*arguments: Any) -> Shapes:
+    y = arguments[0]
+    s, k, n = y.shape[-2], arguments[5].shape[-2], Sizes(*arguments[_PROGRAM]).coefficients
+    return (k, 1), (s, n), y.shape[-2:], (3, 1), (k + 1, k + 2) if arguments[-1] else None
 
 
-def _minimize_footprint(y: Tensor, *others: Any) -> int:
-    sizes = Sizes(*(y, *others)[_PROGRAM])
+def _minimize_footprint(*arguments: Any) -> int:
+    y, sizes = arguments[0], Sizes(*arguments[_PROGRAM])
     m, columns = sizes.matrix
-    return m * (columns + y.shape[-1]) + sizes.longest * sizes.columns
+    return m * (columns + y.shape[-2]) + sizes.longest * sizes.columns
 
 
 EVALUATE = Kernel(
@@ -71,12 +69,14 @@ ADVANCE = Kernel(
 )
 MINIMIZE = Kernel(
     "minimize",
-    "Tensor y, Tensor? weights, Tensor? x, Tensor? limits, Tensor box, Tensor code, "
+    "Tensor y, Tensor? weights, Tensor? x, Tensor? limits, Tensor? coefficients, Tensor box, "
+    "Tensor code, "
     f"Tensor constants, {_SIZES}, int jacobian, float rank_tolerance, int loss, float scale, "
     "bool damped, float tolerance, int max_iterations, bool with_linearization",
     5,
     _minimize,
     only=("columns", "lanes"),
+    row_major=True,
     passes=6,
     footprint=_minimize_footprint,
 )

@@ -138,3 +138,16 @@ def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
 def outside_transforms() -> AbstractContextManager[None]:
     """Keeps `torch.func` from wrapping new tensors, whose memory could then not be read."""
     return _C._DisableFuncTorch()
+
+
+def as_array(tensor: Tensor) -> Any:
+    """The values in NumPy, from any device and from under `grad` or `jvp`. They may be shared."""
+    try:
+        return tensor.numpy()
+    except (RuntimeError, TypeError):
+        pass
+    while _C._functorch.is_gradtrackingtensor(tensor):
+        tensor = _C._functorch.get_unwrapped(tensor)
+    with outside_transforms():
+        tensor = tensor.detach()
+        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)

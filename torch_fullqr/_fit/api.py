@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec
 import torch
 
 from .._base.arguments import check_choice, check_flags
-from .._base.torch_private import faking, no_autocast
+from .._base.torch_private import as_array, faking, no_autocast
 from .._base.warning import warn
 from .derivatives import implicit
 from .iteration import review
@@ -114,7 +114,7 @@ def fit(
         loss: "linear" for least squares; SciPy's robust "soft_l1", "huber" or "cauchy"; or
             "poisson" for the likelihood of counts, under which weights only select points.
         f_scale: The weighted residual at which a robust loss starts to discount a point.
-        absolute_sigma: Whether the weights are exact, so that errors are not scaled by the residual.
+        absolute_sigma: Whether the weights are exact, so that the residual scales no error.
         coefficient_bounds: `(lower, upper)`, each None or broadcast to `(..., [s], n)`. Equal
             bounds fix a coefficient.
         real_coefficients: Keep them real although the model or y is complex.
@@ -165,7 +165,7 @@ def _solve(problem: Problem, options: Options, progress: bool | None) -> Solutio
             solution = solve(problem, options, report)
     review.make_sizes_positive(problem, solution)
     review.mark_empty_fits(problem, solution)
-    if solution.status.any():
+    if as_array(solution.status).any():
         review.diagnose(problem, solution)
         _report(solution.status[:: problem.ties.curves if problem.ties else 1], problem)
     return solution
@@ -181,6 +181,6 @@ def _report(status: torch.Tensor, problem: Problem) -> None:
         )
     counts.pop(FitStatus.CONVERGED, None)
     warn(
-        f"fit: {sum(counts.values())} of {len(status)} fits did not converge; `status` says which.\n"
-        + explain(counts)
+        f"fit: {sum(counts.values())} of {len(status)} fits did not converge; `status` says "
+        f"which.\n{explain(counts)}"
     )

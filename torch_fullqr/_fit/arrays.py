@@ -10,6 +10,10 @@ import torch
 from torch import Tensor
 
 from .._base.arguments import check_tensor
+from .._base.torch_private import as_array
+
+NUMPY_TYPES = {torch.float32: numpy.float32, torch.float64: numpy.float64}
+_DOUBLE = numpy.dtype(float)
 
 
 def _unmasked(value: Any) -> tuple[Any, Any]:
@@ -26,7 +30,7 @@ def _unmasked(value: Any) -> tuple[Any, Any]:
 def _is_plain_list(value: list[Any] | tuple[Any, ...]) -> bool:
     """Whether NumPy can convert it without dropping a mask or a derivative."""
     for kind in set(map(type, value)):
-        if issubclass(kind, Tensor) or (hasattr(kind, "mask") and issubclass(kind, numpy.ndarray)):
+        if issubclass(kind, Tensor | numpy.ma.MaskedArray) or hasattr(kind, "unmasked"):
             return False
     return all(_is_plain_list(entry) for entry in value if isinstance(entry, list | tuple))
 
@@ -34,6 +38,8 @@ def _is_plain_list(value: list[Any] | tuple[Any, ...]) -> bool:
 def _numbers(name: str, value: Any) -> Any:
     """An array that torch can take."""
     array = numpy.asarray(value)
+    if array.dtype is _DOUBLE and array.flags.carray:
+        return array
     is_object = array.dtype.kind == "O"
     if array.dtype.kind in "mM" or (
         is_object and isinstance(next(array.flat, 0), date | timedelta)
@@ -108,6 +114,11 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     return tensor if mask is None or not mask.any() else tensor.where(~mask, torch.nan)
 
 
+def moved(array: Any, device: torch.device) -> Tensor:
+    """A new array as a tensor. Small ones are put together in NumPy, at a fraction of the cost."""
+    return torch.from_numpy(array) if device.type == "cpu" else torch.from_numpy(array).to(device)
+
+
 def as_real(name: str, value: Any, like: Tensor) -> Tensor:
     """With the dtype and device of `like`."""
     tensor = as_tensor(name, value)
@@ -116,19 +127,20 @@ def as_real(name: str, value: Any, like: Tensor) -> Tensor:
     return tensor.to(like.dtype).to(like.device).resolve_neg()
 
 
-def as_flags(name: str, value: Any, device: torch.device) -> Tensor:
-    """A tensor of True and False."""
-    flags = as_tensor(name, value)
-    if flags.dtype != torch.bool and flags.numel():
+def as_flags(name: str, value: Any) -> Any:
+    """An array of True and False."""
+    flags = numpy.array(value) if isinstance(value, bool) else as_array(as_tensor(name, value))
+    if flags.dtype != bool and flags.size:
         raise TypeError(f"fit: `{name}` must hold True and False; got {flags.dtype}.")
-    return flags.to(device, torch.bool)
+    return flags.astype(bool)
 
 
-def spread(name: str, value: Tensor, batch: tuple[int, ...], own: tuple[int, ...]) -> Tensor:
-    """`value` broadcast to `batch + own`, with the batch flattened."""
+def spread(name: str, value: Any, batch: tuple[int, ...], own: tuple[int, ...]) -> Any:
+    """A tensor or an array, broadcast to `batch + own`, with the batch flattened."""
     try:
-        whole = value if value.shape == batch + own else value.expand(batch + own)
-    except RuntimeError:
+        expand = Tensor.expand if isinstance(value, Tensor) else numpy.broadcast_to
+        whole = value if value.shape == batch + own else expand(value, batch + own)
+    except (RuntimeError, ValueError):
         raise ValueError(
             f"fit: `{name}` must broadcast to the shape {batch + own}; got {tuple(value.shape)}."
         ) from None

@@ -1,6 +1,11 @@
+import pickle
+
+import numpy as np
 import pytest
+import scipy.special
+import scipy.stats
 import torch
-from fit.problems import X, close, same_fit
+from fit.problems import X, close, same_fit, scipy_fit
 
 import torch_fullqr as fq
 from torch_fullqr import bases
@@ -71,3 +76,70 @@ def test_a_basis_can_be_made_in_a_compiled_function():
 
     inputs = torch.tensor([0.5, 2.0]), torch.linspace(0, 1, 5)
     torch.testing.assert_close(torch.compile(function, backend="eager")(*inputs), function(*inputs))
+
+
+@pytest.mark.parametrize("sigma", [0, 1e-6, 0.3, 20])
+@pytest.mark.parametrize("gamma", [0, 1e-3, 0.3, 20])
+def test_voigt_profiles_are_scipys(sigma, gamma):
+    x = torch.cat([-torch.logspace(-4, 5, 200), X + 0.01])
+    expected = scipy.special.voigt_profile(x, sigma, gamma)
+    height = scipy.special.voigt_profile(0, sigma, gamma) if sigma or gamma else 1
+    close(bases.voigts()([0, sigma, gamma], x)[:, 0], expected, 1e-9, 1e-15 * height)
+
+
+def test_a_gaussian_fitted_as_a_voigt_profile_rests_on_its_bound():
+    y = torch.exp(-((X - 2).abs() ** 2.1))
+    result = fq.fit(bases.voigts(), X, y, [2.1, 0.5, 0.3])
+    assert result.success and result.alpha[2] == 0
+
+
+def test_blurred_exponentials_are_the_convolution_and_always_finite():
+    basis = bases.blurred_exponentials()
+    for rate, width in [(1.5, 0.3), (40, 0.5), (0.01, 0.02)]:
+        expected = scipy.stats.exponnorm.pdf(X, 1 / (rate * width), 1, width) / rate
+        close(basis([1, width, rate], X)[:, 0], expected, 1e-9, 1e-300)
+    for dtype in (torch.float32, torch.float64):
+        sizes = torch.tensor([0, 1e-12, 1e-3, 1, 1e3, 1e12], dtype=dtype)
+        values = basis(torch.cartesian_prod(X[9:10].to(dtype), sizes, sizes), X.to(dtype))
+        assert ((values >= 0) & (values <= 1)).all()
+
+
+@pytest.mark.parametrize(
+    ("basis", "alpha", "x"),
+    [
+        (bases.voigts(2), [1.5, 0.2, 0.1, 3, 0.1, 0.3], X),
+        (bases.blurred_exponentials() + bases.polynomial(0), [1, 0.2, 0.5, 4], X),
+        (
+            bases.gaussians_2d(1) + bases.polynomial(1),
+            [2, 3, 0.8],
+            torch.cartesian_prod(X[::5], X[::5]),
+        ),
+        (
+            bases.convolved(bases.exponentials(), [0, 1, 3, 1]) + bases.polynomial(0),
+            [0.5, 4],
+            X + 1,
+        ),
+        (bases.custom(lambda a, x: torch.sin(a[0] * x), ["f"]) + bases.gaussians(), [3, 2, 0.4], X),
+    ],
+    ids=["voigts", "blurred", "spots", "convolved", "custom"],
+)
+def test_fits_agree_with_scipy(basis, alpha, x, either_path):
+    n = basis(alpha, x).shape[1]
+    y = basis(alpha, x).sum(1) + 0.01 * torch.randn(len(x))
+    result = fq.fit(basis, x, y, 1.05 * torch.tensor(alpha))
+    best, covariance = scipy_fit(lambda p: y - basis(p[n:], x) @ p[:n], [1] * n + alpha)
+    close(torch.cat([result.coefficients, result.alpha]), best, 1e-6)
+    close(result.covariance, covariance, 1e-5)
+
+
+def test_the_columns_of_spots_and_of_a_convolution():
+    xy, response = torch.rand(7, 2), torch.rand(70)
+    u, v = xy.T
+    spot = torch.exp(-((u - 1) ** 2 + (v - 2) ** 2) / 18)
+    close(
+        (bases.gaussians_2d() + bases.polynomial(2))([1, 2, 3], xy),
+        torch.stack([spot, u**0, u, v, u * u, u * v, v * v], 1),
+    )
+    expected = np.convolve(torch.exp(-2 * X), response)[:50]
+    basis = pickle.loads(pickle.dumps(bases.convolved(bases.exponentials(), response)))
+    close(basis([[1], [2]], X)[1, :, 0], expected)

@@ -40,7 +40,7 @@ def attach(problem: Problem, solution: Solution) -> tuple[Solution, Tensor]:
 
     A fit that did not converge keeps its alpha constant, and one that did not start is left out.
     """
-    solution = Solution(*(field.detach() for field in solution[:6]))  # type: ignore[union-attr]
+    solution = Solution(*(field.detach() for field in solution[:6]))
     loss = solution.size.square()
     fits = (solution.status < FitStatus.BAD_START).nonzero()[:, 0]
     if len(fits) == 0:

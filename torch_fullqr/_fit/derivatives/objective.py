@@ -1,4 +1,4 @@
-"""The loss of a fit with its coefficients eliminated, in operations that torch can differentiate."""
+"""A fit's loss with its coefficients eliminated, in operations that torch can differentiate."""
 
 from dataclasses import replace
 
@@ -54,7 +54,7 @@ class Objective:
             )
         with torch.no_grad():
             system = self.system(alpha)
-            Phi, _, _, y = (X.detach() for X in problem.joined(system).weighted()[:4])  # type: ignore[union-attr]
+            Phi, _, _, y = (X.detach() for X in problem.joined(system).weighted()[:4])
             self._live = independent(Phi * free.unsqueeze(-2), c == 0)
             # At unit length no live column is too small for `lstsq`.
             self._scales = torch.where(self._live, 1 / norm(Phi, -2), 0)

@@ -140,7 +140,7 @@ def _judge(old: State, new: State, finite: Tensor, polishing: Tensor) -> tuple[T
     slope = (change * (old.L[:, :-2, -1] / residual[:, None])).sum(-1)
     predicted = -2 * slope - change.square().sum(-1)
     actual = torch.where(finite, 1 - (_residual(new) / residual).square(), -torch.inf)
-    ratio = torch.where(predicted > 0, actual / predicted, 0)
+    ratio = torch.where(predicted > 0, actual / predicted, actual > blur)
     no_worse = actual >= -blur
     # A step onto a bound may be too short to show, and still changes which parameters are free.
     lands = ((step != 0) & ((old.trial == old.lower) | (old.trial == old.upper))).any(-1)

@@ -20,35 +20,22 @@ from .solution import Report, Solution, empty_solution
 _USUAL_STEPS, _LARGE_BATCH = 30, 64
 
 
-def obstacle(problem: Problem) -> str | None:
-    """Why the kernel cannot take the problem's curves, if it cannot."""
-    if problem.model.program is None:
-        return problem.model.obstacle
-    if problem.split_rows:
-        return "the points are split over processes"
-    tensors = problem.x, problem.y, problem.weights, problem.box, problem.limits
-    if not select.is_compiled(*tensors, problem.model.program.constants):
-        return "the kernels need to be built, and take CPU tensors outside any transform or mode"
-    return None
-
-
 def minimize(
     problem: Problem, curves: Curves, box: Tensor, options: Options, with_linearization: bool
 ) -> Solution:
     """One launch, for these data of the problem."""
-    model, (B, s, _) = problem.model, curves.y.shape
+    model, B = problem.model, box.shape[0]
     assert model.program
     x = model.program.read_x(curves.x, 2 * model.per_curve_x)
-    if x is not None:
-        x = x.mT if model.per_curve_x else x.view(1, -1, 1).expand(B, -1, -1)
-    weights = None if curves.weights is None else curves.weights.mT
-    limits = None if curves.limits is None else curves.limits.transpose(1, 2).flatten(2)
+    x = x if x is None or model.per_curve_x else x.expand(B, 1, -1)
+    limits = None if curves.limits is None else curves.limits.flatten(2)
     arguments = (
         *(
-            curves.y.mT,
-            weights,
+            curves.y,
+            curves.weights,
             x,
             limits,
+            curves.coefficients,
             box,
             *model.program.tables(B),
             *model.program.code.sizes,
@@ -58,8 +45,11 @@ def minimize(
         *(options.damped, options.tolerance, options.max_iterations, with_linearization),
     )
     alpha, c, residual, ends, L = select.run(MINIMIZE, arguments)
-    status, iterations, size = ends.view(B, 3).unbind(1)
-    return Solution(alpha.squeeze(-1), c.mT, residual.mT, size, status.long(), iterations.long(), L)
+    # Each torch operation would cost a twentieth of a single fit.
+    status, iterations, size = ends.numpy().reshape(B, 3).T
+    status, iterations = (torch.from_numpy(X.astype("int64")) for X in (status, iterations))
+    L = None if L is None else L.mT
+    return Solution(alpha.squeeze(-1), c, residual, torch.from_numpy(size), status, iterations, L)
 
 
 def at_parameters(problem: Problem, curves: Curves, alpha: Tensor, options: Options) -> Solution:
@@ -76,7 +66,7 @@ def at_parameters(problem: Problem, curves: Curves, alpha: Tensor, options: Opti
 
 
 def _solve_block(problem: Problem, options: Options, with_linearization: bool) -> Solution:
-    if len(problem.box) < _LARGE_BATCH or options.max_iterations <= _USUAL_STEPS:
+    if problem.box.shape[0] < _LARGE_BATCH or options.max_iterations <= _USUAL_STEPS:
         return minimize(problem, problem.take(), problem.box, options, with_linearization)
     brief = replace(options, max_iterations=_USUAL_STEPS)
     solution = minimize(problem, problem.take(), problem.box, brief, with_linearization)

@@ -18,7 +18,9 @@ def points_of(problem: Problem) -> Tensor:
     if problem.weights is not None or problem.used is not None:
         for fits, along_curves in problem.pieces(F):
             for curves in along_curves:
-                points[fits] -= (problem.take(fits, curves).weights == 0).sum((1, 2))  # type: ignore[attr-defined]
+                weights = problem.take(fits, curves).weights
+                assert weights is not None
+                points[fits] -= (weights == 0).sum((1, 2))
     return problem.total(points)
 
 
@@ -36,17 +38,17 @@ def diagnose(problem: Problem, solution: Solution) -> None:
     count = torch.zeros_like(failed)
     for some, along_curves in problem.pieces(len(failed)):
         for curves in along_curves:
-            x, y, weights, _ = problem.take(failed[some], curves)
+            x, y, weights, *_ = problem.take(failed[some], curves)
             if (missing := by_point(x.isnan(), 2 * model.per_curve_x, model.points)) is not None:
                 y = torch.where(missing.tile(1 + model.is_complex), torch.nan, y)
             count[some] += (~weigh(y, weights).isfinite()).sum((1, 2))
     solution.status[failed[problem.total(count) > 0]] = FitStatus.BAD_DATA
     for values in solution[:4]:
-        values[failed] = torch.nan  # type: ignore[index]
+        values[failed] = torch.nan
 
 
 def make_sizes_positive(problem: Problem, solution: Solution) -> None:
-    """A built-in basis is the same for either sign of a width, and of a frequency but for its sine."""
+    """The sign of a width has no effect on a built-in basis, and a frequency's only on its sine."""
     model, alpha, c = problem.model, solution.alpha, solution.coefficients
     expansion = model.definition.expansion
     for placed, span in expansion.spans() if expansion else ():

@@ -1,6 +1,7 @@
 """Fits whose steps are taken from Python, many curves at a time."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -57,6 +58,11 @@ def solve_stepwise(
     (F, k, _), solution = problem.box.shape, empty_solution(problem, with_linearization)
     # A block's state is small, and its slow fits share their last iterations.
     block = max(PIECE_ENTRIES // (4 * (k + 4) ** 2), 1)
+    if problem.loss.name != "linear":  # each step starts from the best coefficients so far
+        solution.coefficients[:] = (
+            torch.nan if problem.coefficients is None else problem.coefficients
+        )
+        problem = replace(problem, coefficients=solution.coefficients)
     while True:
         for first in range(0, F, block):
             _solve_block(
@@ -73,15 +79,22 @@ def solve_stepwise(
 def _solve_block(
     problem: Problem, first: int, box: Tensor, options: Options, solution: Solution, report: Report
 ) -> None:
+    latest = torch.empty_like(solution.coefficients[first : first + len(box)])
+
     def at(fits: Tensor, alpha: Tensor) -> Tensor:
         found = []
         for some, along_curves in problem.pieces(len(fits)):
-            pieces = (problem.take(first + fits[some], curves) for curves in along_curves)
-            parts = [merge(_linearize(problem, piece, alpha[some], options)) for piece in pieces]
+            parts = []
+            for curves in along_curves:
+                data = problem.take(first + fits[some], curves)
+                L, latest[fits[some], curves] = _linearize(problem, data, alpha[some], options)
+                parts.append(merge(L))
             found.append(merge(torch.stack(parts, 1)))
         return merged_over_processes(problem, torch.cat(found))
 
     for iteration, fits, state in iterate(box, at, options, problem.ranks):
+        if problem.coefficients is not None:
+            problem.coefficients[first + fits[state.accepted]] = latest[fits[state.accepted]]
         if len(ended := (state.status != RUNNING).nonzero()[:, 0]):
             places = first + fits[ended]
             solution.alpha[places], solution.status[places] = (
@@ -95,7 +108,7 @@ def _solve_block(
 
 
 def _is_compiled(problem: Problem, curves: Curves) -> bool:
-    return curves.y.numel() > 0 and not compiled.obstacle(problem)
+    return curves.y.numel() > 0 and not problem.obstacle
 
 
 def _quadratic(
@@ -110,7 +123,7 @@ def _quadratic(
         return coefficients(problem.joined(linear.without_derivatives()))
 
     linear, settled = reweighted(
-        system, problem.loss, solve, problem.over_points, options.tolerance
+        system, problem.loss, curves.coefficients, solve, problem.over_points, options.tolerance
     )
     return system, problem.joined(linear), settled
 
@@ -124,17 +137,19 @@ def _size(
     return size if settled is None else size.where(settled | size.isnan(), torch.inf)
 
 
-def _linearize(problem: Problem, curves: Curves, alpha: Tensor, options: Options) -> Tensor:
-    """Of each curve."""
+def _linearize(
+    problem: Problem, curves: Curves, alpha: Tensor, options: Options
+) -> tuple[Tensor, Tensor]:
+    """L and the coefficients of each curve."""
     if _is_compiled(problem, curves):
         found = compiled.at_parameters(problem, curves, alpha, options)
         assert found.L is not None
-        return found.L
+        return found.L, found.coefficients.squeeze(2)
     system, linear, settled = _quadratic(problem, curves, alpha, options, "seen")
     L, c = linearize(linear, alpha, options.jacobian)
     if settled is not None:
         L[..., -2, -1] = _size(problem, system, c, settled, False)
-    return L
+    return L, c
 
 
 def _fill_in(problem: Problem, options: Options, solution: Solution) -> None:

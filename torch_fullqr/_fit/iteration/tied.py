@@ -43,7 +43,10 @@ def solve_tied(problem: Problem, options: Options, report: Report, solve: Solve)
     apart, shared = replace(problem, ties=None, split_curves=None), ties.mask
     curves = ties.grouped(torch.arange(len(problem.box), device=shared.device))
     best = ties.grouped(problem.box[..., 2]).clone()
-    latest = best
+    c = best.new_full((*curves.shape, 1, problem.model.n), torch.nan)
+    c = c if problem.coefficients is None else ties.grouped(problem.coefficients).clone()
+    apart = replace(apart, coefficients=None if problem.loss.name == "linear" else c.flatten(0, 1))
+    latest = best, c
 
     def at(fits: Tensor, alpha: Tensor) -> Tensor:
         nonlocal latest
@@ -52,13 +55,14 @@ def solve_tied(problem: Problem, options: Options, report: Report, solve: Solve)
         some = apart if len(fits) == len(best) else apart.some(curves[fits].flatten())
         some = some.started(start.flatten(0, 1), shared)
         found = solve(some, options, ignore, True)
-        latest = ties.grouped(found.alpha)
+        latest = ties.grouped(found.alpha), ties.grouped(found.coefficients)
         return merged_over_processes(problem, merge(ties.grouped(_eliminated(some, found, shared))))
 
     status, iterations = curves.new_empty(2, len(best))
     box = ties.grouped(problem.box)[:, 0, shared]
     for iteration, fits, state in iterate(box, at, options, problem.ranks):
-        best[fits[state.accepted]] = latest[state.accepted]
+        for whole, values in zip((best, c), latest, strict=True):
+            whole[fits[state.accepted]] = values[state.accepted]
         status[fits], iterations[fits] = state.status, iteration
         report(ties.curves * int((state.status != RUNNING).sum()))
 

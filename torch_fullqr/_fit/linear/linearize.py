@@ -41,6 +41,7 @@ def linearize(system: System, alpha: Tensor, jacobian: str) -> tuple[Tensor, Ten
     y = system.target.unsqueeze(-1)
     words = incidence.to(torch.int32).contiguous().view(-1).view(y.dtype).unsqueeze(-1)
     operands = y, None if weights is None else weights.unsqueeze(-1), Phi, D, words
+    limits = None if limits is None else limits.flatten(2).unsqueeze(-1)
     batched = [
         A if A is None else expand(A, y.shape[:2])
         for A in (*operands, alpha[:, None, :, None], limits)

@@ -41,9 +41,9 @@ class Loss:
         """
         raise NotImplementedError
 
-    def first_guess(self, y: Tensor) -> Tensor:
-        """Model values at which to expand when there are none yet."""
-        return y
+    def repaired(self, y: Tensor, model: Tensor) -> Tensor:
+        """A point to expand at, where the model will not do."""
+        return model.where(model.isfinite(), y)
 
     def is_impossible(self, y: Tensor, model: Tensor) -> Tensor:
         """Where the data could not have come from the model."""
@@ -129,8 +129,8 @@ class Poisson(Loss):
         root = torch.where(negative < 0, mean, y.maximum(caution * mean)).sqrt()
         return weigh(root / mean, weights), weigh((y - mean - negative) / root, weights)
 
-    def first_guess(self, y: Tensor) -> Tensor:
-        return y.clamp(min=1)
+    def repaired(self, y: Tensor, model: Tensor) -> Tensor:
+        return model.where(model.isfinite() & ((model > 0) | (y == 0)), y.clamp(min=1))
 
     def is_impossible(self, y: Tensor, model: Tensor) -> Tensor:
         return (y > 0) & (model < 0)

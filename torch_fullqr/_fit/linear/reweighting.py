@@ -13,7 +13,7 @@ from torch import Tensor
 from .losses import Loss
 from .system import System, norm, weigh
 
-_MOST_ROUNDS, _MOST_TRIALS = 60, 30
+_MOST_ROUNDS, _MOST_TRIALS = 200, 30
 # With less, the residuals of points without curvature would grow until they cost accuracy. The
 # method converges linearly at about this rate.
 _LEAST_CAUTION = 1 / 64
@@ -24,15 +24,23 @@ Total = Callable[[Tensor], Tensor]  # sums over the processes that share the poi
 
 
 def reweighted(
-    system: System, loss: Loss, solve: Callable[[System], Tensor], total: Total, tolerance: float
+    system: System,
+    loss: Loss,
+    start: Tensor | None,
+    solve: Callable[[System], Tensor],
+    total: Total,
+    tolerance: float,
 ) -> tuple[System, Tensor]:
-    """A weighted problem whose solution minimizes the loss, and for each curve whether it does.
+    """A weighted problem whose solution minimizes the loss, and which curves have a possible one.
 
-    `solve` gives the coefficients of a problem.
+    `solve` gives the coefficients of a problem, and `start` is a guess at them.
     """
     weights, eps = system.weights, torch.finfo(system.y.dtype).eps
     y = system.y if weights is None else torch.where(weights == 0, 0, system.y)
-    fitted, caution = loss.first_guess(y), torch.ones_like(y[..., :1].sum(-1, keepdim=True))
+    fitted, caution = (
+        loss.repaired(y, y * torch.nan if start is None else system.fitted(start)),
+        torch.ones_like(y[..., :1].sum(-1, keepdim=True)),
+    )
     attainable = torch.zeros_like(caution, dtype=torch.bool)
     settled, whole = attainable, ~attainable
 
@@ -47,9 +55,10 @@ def reweighted(
     for _ in range(_MOST_ROUNDS):
         linear = problem()
         c = solve(linear)
-        step = system.fitted(c) - fitted
-        step = step if weights is None else torch.where(weights == 0, 0, step)
-        size = length(step * loss.expand(y, fitted, weights, caution)[0])
+        goal = system.fitted(c) if weights is None else system.fitted(c).where(weights != 0, fitted)
+        step = goal - fitted
+        root, residual = loss.expand(y, fitted, weights, caution)
+        size = length(step * root)
         terms = linear.y.abs() + (linear.Phi * c.unsqueeze(-2)).abs().sum(-1)
         noise = 4 * eps * length(terms)
         changed = torch.where(
@@ -59,27 +68,29 @@ def reweighted(
 
         fraction, searching = (~settled).to(y), ~settled & size.isfinite()
         unit = 1 / size.clamp(min=torch.finfo(y.dtype).tiny)
+        # The rounding of the step meets the whole residual, and blurs the slope.
+        allowed = _OVERSHOOT + noise * unit * (1 + length(residual) * unit)
         for trial in range(_MOST_TRIALS):
-            trying = fitted + weigh(step, fraction)
+            trying = (1 - fraction) * fitted + weigh(goal, fraction)
             root, residual = loss.expand(y, trying, weights, caution)
             along = root * step * unit
             slopes = (-along * residual * unit).masked_fill(
                 loss.is_impossible(y, trying), torch.inf
             )
             slope, curvature = total(torch.stack([slopes, along * along]).sum(-1, keepdim=True))
-            searching &= ~(slope.isfinite() & (~attainable | (slope <= _OVERSHOOT + noise * unit)))
+            searching &= ~(slope.isfinite() & (~attainable | (slope <= allowed)))
             if not searching.any():
                 break
             newton = fraction - slope / curvature
             shorter = torch.where((newton > 0) & (newton < fraction), newton, fraction / 2)
             fraction = torch.where(searching, shorter * (trial + 1 < _MOST_TRIALS), fraction)
-        fitted, whole = fitted + weigh(step, fraction), fraction == 1
+        fitted, whole = (1 - fraction) * fitted + weigh(goal, fraction), fraction == 1
         enough = 0.1 * tolerance * size_of(loss, y, fitted, weights, total).unsqueeze(-1)
         settled = settled | (attainable & whole & (size <= noise.maximum(enough)))
         attainable = attainable | whole
         if (settled | ~size.isfinite()).all():
             break
-    return problem(), settled.squeeze(-1)
+    return problem(), attainable.squeeze(-1)
 
 
 def size_of(

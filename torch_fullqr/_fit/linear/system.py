@@ -1,11 +1,9 @@
 """The linear problem of each curve at given parameters."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, set_grad_enabled
 
 from ..._base.torch_private import no_autocast
 from ..._factorizations.explicit import qr
@@ -58,11 +56,20 @@ class System(NamedTuple):
         return weigh(self.y - self.fitted(c), self.weights)
 
 
-@contextmanager
-def constants() -> Iterator[None]:
+class constants:
     """Computes without recording. Inference mode would also silence the model's derivatives."""
-    with torch.inference_mode(False), torch.no_grad(), no_autocast():
-        yield
+
+    def __enter__(self) -> None:
+        outside = [torch.inference_mode(False)] if torch.is_inference_mode_enabled() else []
+        self._recorded, self._guards = torch.is_grad_enabled(), [*outside, no_autocast()]
+        for guard in self._guards:
+            guard.__enter__()
+        set_grad_enabled(False)
+
+    def __exit__(self, *error: Any) -> None:
+        for guard in self._guards[::-1]:
+            guard.__exit__(*error)
+        set_grad_enabled(self._recorded)
 
 
 def weigh(A: Tensor, weights: Tensor | None) -> Tensor:

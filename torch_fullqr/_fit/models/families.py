@@ -110,7 +110,7 @@ def _spots(x: Tensor, y: Tensor, centre_x: Tensor, centre_y: Tensor, width: Tens
 
 
 def _blurred_decays(x: Tensor, onset: Tensor, width: Tensor, rate: Tensor) -> Tensor:
-    """`exp(rate (lag / 2 - t)) erfc(z) / 2`, for `lag = rate width^2` and `z = (lag - t) / (width sqrt(2))`.
+    """`exp(rate (lag / 2 - t)) erfc(z) / 2`, with `z = (lag - t) / (width sqrt(2))`.
 
     The first factor overflows where the second underflows, so erfc is written through erfcx.
     """

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base.arguments import cast
+from ..._base.torch_private import as_array
 from ..arrays import first
 from ..linear.system import constants
 from ..programs.program import Program
@@ -56,7 +57,7 @@ class Model:
         self._check_x(x)
         self._recording: Recording | None = None
         self._envelope: Tensor | None = None
-        self._probe: Sample | None = None
+        self._probe: tuple[Tensor, Tensor, Any] | None = None  # alpha, x, and the values
         self.is_complex, self.requires_grad = form.is_complex, False
         if is_self_contained(definition.basis) and not definition.offset and definition.expansion:
             self.points, self.columns = x.shape[0], [*definition.expansion.spans()][-1][1].stop
@@ -104,7 +105,7 @@ class Model:
             self.program = built_in_program(self.definition, alpha, x, *flags)
         else:
             with constants():
-                alpha, x = nearby(alpha, envelope), x.detach()
+                alpha, x = nearby(alpha, envelope), x.detach() if x.requires_grad else x
                 self._verify(recording.program(*flags), alpha, x)
                 self.obstacle = recording.obstacle or self.obstacle
                 if self.program is None:
@@ -118,16 +119,16 @@ class Model:
         return Model(definition, self._alpha, x, self._form).prepare(self._envelope)
 
     def _verify(self, program: Program | None, alpha: Tensor, x: Tensor) -> None:
-        self._probe = sample(self.definition, alpha, x)
+        expected = sample(self.definition, alpha, x).matrix()
+        self._probe = alpha, x, expected
         if program is None:
             return
-        found = program.evaluate(alpha[None], program.read_x(x[None], 1))[0]
-        expected = self._probe.matrix()
-        if self.complex_coefficients:
-            found = torch.cat([found[:, : self.columns], found[:, self.n :]], 1)
-        expected = split_parts(expected, 0) if self.is_complex else expected
-        expected = expected if expected.is_floating_point() else expected.to(found.dtype)
-        if len(expected) == self.m and agree(found[:, : expected.shape[1]], expected):
+        entries = program.read_x(x[None], 1) if self.per_curve_x else None
+        found = as_array(program.evaluate(alpha.view(1, -1, 1), entries))[0]
+        if self.is_complex:
+            found = found[: self.points] + 1j * found[self.points :]
+        found = found[:, [*range(self.columns), *[self.n] * bool(self.definition.offset)]]
+        if found.shape == expected.shape and agree(found, expected):
             self.program = program
         else:
             self.obstacle = "the model changes from call to call, or uses alpha outside torch"
@@ -178,10 +179,10 @@ class Model:
             return True
         with constants():
             try:
-                now, then = sample(self.definition, *self._probe[:2]).matrix(), self._probe.matrix()
+                now, then = sample(self.definition, *self._probe[:2]).matrix(), self._probe[2]
             except (RuntimeError, ValueError, IndexError):  # they have been adapted to other points
                 return True
-            return now.shape != then.shape or agree(now * 1.0, then * 1.0)
+            return now.shape != then.shape or agree(now, then)
 
     def near(self, alpha: Tensor, x: Tensor, with_limits: bool = False) -> "Model":
         """A model whose values torch can differentiate at these arguments of `evaluate`."""
@@ -206,7 +207,7 @@ class Model:
         alpha, x = self._rows(alpha, x)
         if self.program and derivatives != "none":
             entries = self.program.read_x(x if self.per_curve_x else x[None], 1)
-            A, n = self.program.evaluate(alpha, entries).unflatten(0, batch), self.n
+            A, n = self.program.evaluate(alpha.unsqueeze(-1), entries).unflatten(0, batch), self.n
             incidence = torch.from_numpy(self.program.code.incidence.astype("int64"))
             offset = A[..., n] if self.definition.offset else None
             return Evaluation(A[..., :n], A[..., n + 1 :], incidence, offset)

@@ -5,10 +5,13 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from ..._base.torch_private import outside_transforms
+from ..._base.torch_private import as_array, outside_transforms
+from ..arrays import NUMPY_TYPES, moved
 from ..programs.assembly import Code
 from ..programs.graph import Unrecordable
 from ..programs.program import Program, Trace, translate
@@ -26,9 +29,10 @@ class Sample(NamedTuple):
     Phi: Tensor
     offset: Tensor | None
 
-    def matrix(self) -> Tensor:
-        """`[Phi | offset]`, or Phi."""
-        return self.Phi if self.offset is None else torch.cat([self.Phi, self.offset[:, None]], 1)
+    def matrix(self) -> NDArray[Any]:
+        """A copy of `[Phi | offset]`, or of Phi, by columns."""
+        offset = [] if self.offset is None else [as_array(self.offset)[None]]
+        return numpy.concatenate([as_array(self.Phi).T, *offset]).T.copy("F")
 
 
 def sample(definition: Definition, alpha: Tensor, x: Tensor) -> Sample:
@@ -68,7 +72,7 @@ class Recording:
 
     def code(self, is_complex: bool, complex_coefficients: bool) -> Code:
         """Raises Unrecordable."""
-        basis, offset = (*self._steps, None)[:2]
+        basis, offset = self._steps[0], self._steps[1] if len(self._steps) > 1 else None
         single = self.sample.alpha.dtype == torch.float32
         trace = Trace(
             tuple(self._recorder.steps), basis, offset, is_complex, complex_coefficients, single
@@ -85,7 +89,7 @@ class Recording:
         except Unrecordable as obstacle:
             self.obstacle = f"the model {obstacle}"
             return None
-        return Program(code, self._recorder.constants, self.sample.alpha, self._reads_x)
+        return Program(code, self._recorder.constants, self.sample.alpha.dtype, self._reads_x)
 
 
 @lru_cache(maxsize=256)
@@ -113,30 +117,31 @@ def built_in_program(
     """A self-contained basis is the same function in every call, so it is recorded once."""
     form = definition.basis, alpha.shape[0], definition.local, x.shape[1:], alpha.dtype
     code = _built_in_code(x.shape[0], *form, is_complex, complex_coefficients)
-    return Program(code, (), alpha, True)
+    return Program(code, (), alpha.dtype, True)
 
 
 def nearby(alpha: Tensor, envelope: Tensor | None) -> Tensor:
     """A point at which every parameter differs from alpha, if it can within the envelope."""
     values = alpha.tolist()
-    moved = [a + 0.02 * (1 + l % 7 / 9) * (abs(a) or 1) for l, a in enumerate(values)]
+    others = [a + 0.02 * (1 + l % 7 / 9) * (abs(a) or 1) for l, a in enumerate(values)]
     for l, (lower, upper) in enumerate(() if envelope is None else envelope.tolist()):
-        if moved[l] > upper:
-            moved[l] = max(2 * values[l] - moved[l], lower) if values[l] > lower else upper
-    return alpha.new_tensor(moved)
+        if others[l] > upper:
+            others[l] = max(2 * values[l] - others[l], lower) if values[l] > lower else upper
+    return moved(numpy.array(others, NUMPY_TYPES[alpha.dtype]), alpha.device)
 
 
-def agree(found: Tensor, expected: Tensor) -> bool:
+def agree(found: NDArray[Any], expected: NDArray[Any]) -> bool:
     """Whether two matrices of columns differ by no more than rounding could explain.
 
     Where torch has no finite value, a program may have the limit.
     """
-    errors, sizes = (found - expected).abs(), expected.abs()
-    tolerance = 4 * max(torch.finfo(found.dtype).eps, torch.finfo(sizes.dtype).eps) ** 0.5
-    if found.numel() == 0 or (errors <= tolerance * sizes.amax(0)).all():
-        return True
-    finite = sizes.isfinite()
-    largest = (
-        sizes.where(finite, 0).amax(0).clamp(min=16 * torch.finfo(found.dtype).tiny / tolerance)
-    )
-    return bool(((errors <= tolerance * largest) | ~finite).all())
+    limits = [numpy.finfo(X.dtype) for X in (found, expected) if X.dtype.kind in "fc"]
+    tolerance = 4 * max((float(limit.eps) for limit in limits), default=0) ** 0.5
+    with numpy.errstate(all="ignore"):
+        errors, sizes = abs(found - 1.0 * expected), abs(expected)
+        if (errors.max(0, initial=0) < tolerance * sizes.max(0, initial=0)).all():
+            return True
+        finite, least = numpy.isfinite(sizes), 16 * max((limit.tiny for limit in limits), default=0)
+        return bool(
+            ((errors <= least + tolerance * sizes.max(0, where=finite, initial=0)) | ~finite).all()
+        )

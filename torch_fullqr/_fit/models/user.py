@@ -1,6 +1,7 @@
 """A user's function of `(alpha, x)`, in torch or in NumPy."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import lru_cache
 from types import CellType, CodeType, FunctionType
 from typing import Any
 
@@ -26,11 +27,10 @@ def named(alpha: Any, names: Names) -> dict[str, Any]:
     return values
 
 
-def _global_names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _global_names(constant)
+@lru_cache(maxsize=256)
+def _global_names(code: CodeType) -> tuple[str, ...]:
+    inner = (_global_names(value) for value in code.co_consts if isinstance(value, CodeType))
+    return sum(inner, code.co_names)
 
 
 def _as_bound_now(function: Function) -> Function:

@@ -1,9 +1,12 @@
 """The bounds of the coefficients."""
 
+from math import inf
+
+import numpy
 import torch
 from torch import Tensor
 
-from ..arrays import as_flags, spread
+from ..arrays import NUMPY_TYPES, as_flags, moved, spread
 from .arguments import Arguments
 from .parameters import check_order, read_pair
 
@@ -13,21 +16,26 @@ def is_constrained(given: Arguments) -> bool:
     return given.nonnegative is not False or given.coefficient_bounds is not None
 
 
-def read_limits(given: Arguments, like: Tensor, curves: tuple[int, ...], n: int) -> Tensor | None:
-    """`(prod(curves), n, 2)`, or None if there are none."""
-    if not is_constrained(given):
-        return None
-    name, pair = "coefficient_bounds", given.coefficient_bounds
-    pair = (None, None) if pair is None else pair
-    try:  # bounds that all curves have in common are held once
-        limits = read_pair(name, pair, like, (), n)
-    except ValueError:
-        limits = read_pair(name, pair, like, curves, n)
+def read_limits(
+    given: Arguments, like: Tensor, curves: tuple[int, ...], n: int, shape: tuple[int, ...]
+) -> Tensor | None:
+    """`(*shape, n, 2)`, or None if there are none. `curves` is that shape as the user sees it."""
+    signs = None
     if given.nonnegative is not False:
-        mask = spread(
-            "nonnegative", as_flags("nonnegative", given.nonnegative, like.device), (), (n,)
-        )
+        mask = spread("nonnegative", as_flags("nonnegative", given.nonnegative), (), (n,))[0]
+        if mask.any():
+            signs = moved(
+                numpy.array([[-inf, inf], [0, inf]], NUMPY_TYPES[like.dtype])[mask * 1], like.device
+            )
+    name, pair = "coefficient_bounds", given.coefficient_bounds
+    if pair is None:
+        return None if signs is None else signs.expand(*shape, n, 2)
+    try:  # bounds that all curves have in common are held once
+        limits = read_pair(name, pair, like, (), n)[0]
+    except ValueError:
+        limits = read_pair(name, pair, like, curves, n).unflatten(0, shape)
+    if signs is not None:
         lower, upper = limits.unbind(-1)
-        limits = torch.stack([lower.where(~mask | (lower > 0), 0), upper], -1)
+        limits = torch.stack([lower.where(lower > signs[:, 0], signs[:, 0]), upper], -1)
     check_order(name, "coefficient", limits)
-    return None if limits.isinf().all() else limits.expand(torch.Size(curves).numel(), -1, -1)
+    return limits.expand(*shape, n, 2)

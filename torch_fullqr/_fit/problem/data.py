@@ -12,7 +12,7 @@ from .arguments import Arguments
 
 
 class Data(NamedTuple):
-    """On the device of y, but not yet broadcast or converted. The user cannot change x or weights."""
+    """On the device of y, but not yet broadcast or converted. x and the weights are copies."""
 
     x: Tensor
     y: Tensor
@@ -44,6 +44,7 @@ def read_data(given: Arguments) -> Data:
         y = y.where(~masked, torch.nan if y.is_floating_point() or y.is_complex() else 0)
     elif y.numel() <= PIECE_ENTRIES:  # only `plot` and the saved state look at y again
         y = y.clone()
+    y = y.resolve_neg() if y.is_neg() else y
     x, masked = with_mask("x", given.x)
     lacking_x = _left_out("x", x, masked, given.nan_policy)
     weights = None
@@ -56,13 +57,18 @@ def read_data(given: Arguments) -> Data:
         weights = weights.to(y.device, copy=True).resolve_neg()
     lacking_x = None if lacking_x is None else lacking_x.to(y.device)
     return Data(
-        x.to(y.device, copy=True), y, weights, None if unused is None else ~unused, lacking_x
+        x.clone() if x.device == y.device else x.to(y.device),
+        y,
+        weights,
+        None if unused is None else ~unused,
+        lacking_x,
     )
 
 
 def read_x(x: Tensor, dtype: torch.dtype, curves: tuple[int, ...] | None) -> Tensor:
     """x in the working precision. If each of the `curves` has its own, they are on one axis."""
-    x = cast(x, dtype.to_complex() if x.is_complex() else dtype).resolve_neg()
+    x = cast(x, dtype.to_complex() if x.is_complex() else dtype)
+    x = x.resolve_neg() if x.is_neg() else x
     if curves is None:
         return x
     if x.ndim <= len(curves):

@@ -6,15 +6,15 @@ import numpy
 import torch
 from torch import Tensor
 
-from ..._base.arguments import cast, check_flags
-from ..arrays import first, spread
+from ..._base.arguments import check_flags
+from ..arrays import spread
 from ..models.definition import Definition
 from ..models.model import Form, Model
 from ..models.user import Names
 from .arguments import Arguments
 from .coefficients import is_constrained, read_limits
 from .data import Data, check_counts, points_in_use, read_data, read_x
-from .parameters import check_order, envelope, read_box, read_mask, read_start
+from .parameters import bounded, check_order, envelope, open_box, read_mask, read_start
 from .precision import precisions
 from .problem import Layout, Problem, Ties
 
@@ -45,10 +45,10 @@ def read_problem(given: Arguments, least_points: int, in_double: bool) -> Proble
     dtypes = [torch.float64] if in_double else dtypes
     for dtype in dtypes[:-1]:
         try:
-            return _lay_out(given, data, cast(alpha0, dtype), names, batch, result)
+            return _lay_out(given, data, alpha0, names, batch, dtype, result)
         except RuntimeError:  # the model has single precision built in
             continue
-    return _lay_out(given, data, cast(alpha0, dtypes[-1]), names, batch, result)
+    return _lay_out(given, data, alpha0, names, batch, dtypes[-1], result)
 
 
 def _fit_shape(y: Tensor, alpha0: Tensor, axes: int) -> tuple[int, ...]:
@@ -68,6 +68,7 @@ def _lay_out(
     alpha0: Tensor,
     names: Names | None,
     batch: tuple[int, ...],
+    dtype: torch.dtype,
     result: torch.dtype,
 ) -> Problem:
     """Curves that share only some parameters are laid out as separate fits, with `Ties`."""
@@ -79,26 +80,24 @@ def _lay_out(
         return None if values is None else spread(name, values, batch, own).view(shape)
 
     definition = Definition(given.basis, given.offset, k, names)
-    start = spread("alpha0", alpha0.to(y.device).resolve_neg(), batch, (k,))
-    box = read_box(given, definition, start, batch)
+    box = bounded(open_box(alpha0, batch, dtype, y.device), given, definition, alpha0, batch)
     ties = None
     if not isinstance(given.shared, bool):
-        ties, box = _tie(read_mask("shared", given.shared, definition, start), batch, box)
-    x = read_x(data.x, start.dtype, curves if given.per_curve_x else None)
+        ties, box = _tie(read_mask("shared", given.shared, definition, box[..., 2]), batch, box)
+    x = read_x(data.x, dtype, curves if given.per_curve_x else None)
     used = points_in_use(data, len(curves) * given.per_curve_x)
     weights, used = per_point("weights", data.weights), per_point("x", used)
     if given.loss.name == "poisson":
         check_counts(data._replace(y=per_point("y", y), weights=weights), used)  # type: ignore[arg-type]
     x = x.unflatten(0, shape[:2]) if given.per_curve_x else x
-    alpha = first(box)[:, 2]
-    if start.requires_grad:  # results then have a graph, although they do not depend on the start
-        alpha = alpha + 0 * first(start)
+    alpha = box[0, :, 2] if shape[0] else box.new_ones(k)
     form = Form(given.per_curve_x, y.is_complex(), given.real_coefficients)
     model = Model(definition, alpha, x, form)
+    # The results then have a graph, although they do not depend on the start.
+    model.requires_grad |= alpha0.requires_grad and not definition.expansion
     _check_model(given, model, x, y)
     model.prepare(None if given.bounds is None and given.fixed is None else envelope(box))
-    limits = read_limits(given, start, curves, model.n)
-    limits = None if limits is None else limits.unflatten(0, shape[:2])
+    limits = read_limits(given, box, curves, model.n, shape[:2])
     layout = Layout(batch[:-1] if ties else batch, shared, result, given.absolute_sigma)
     values = per_point("y", y)
     assert values is not None
@@ -109,8 +108,8 @@ def _tie(mask: Tensor, batch: tuple[int, ...], box: Tensor) -> tuple[Ties, Tenso
     """A shared parameter keeps within the bounds of every curve, and starts at their median."""
     if mask.shape != box.shape[1:2] or batch[-1] == 0:
         raise ValueError(
-            f"fit: a mask `shared` must have an entry for each of the {box.shape[1]} parameters, and "
-            f"`y` at least one curve; got the shape {tuple(mask.shape)} and {batch[-1]} curves."
+            f"fit: a mask `shared` must have an entry for each of the {box.shape[1]} parameters, "
+            f"and `y` a curve; got the shape {tuple(mask.shape)} and {batch[-1]} curves."
         )
     ties = Ties(mask, batch[-1])
     lower, upper, start = ties.grouped(box).unbind(-1)
@@ -126,8 +125,8 @@ def _check_model(given: Arguments, model: Model, x: Tensor, y: Tensor) -> None:
     if model.points != y.shape[-1]:
         shape = tuple(x.shape[2 * given.per_curve_x :])
         raise ValueError(
-            f"fit: `basis` has {model.points} rows but the curves of `y` have {y.shape[-1]} points. "
-            f"Curves lie along the last axis; got x {shape} and y {tuple(y.shape)}."
+            f"fit: `basis` has {model.points} rows but the curves of `y` have {y.shape[-1]} "
+            f"points. Curves lie along the last axis; got x {shape} and y {tuple(y.shape)}."
         )
     if model.complex_coefficients and is_constrained(given):
         name = "nonnegative" if given.nonnegative is not False else "coefficient_bounds"

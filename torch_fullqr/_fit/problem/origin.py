@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._base.torch_private import as_array
 from ..models.builtin import Expansion
 from ..models.definition import located
 from ..models.families import EXPONENTIAL, POWER
@@ -34,7 +35,8 @@ def _origin(problem: Problem) -> Tensor | None:
     """The value of x in use that is nearest to zero, for all curves or for each, if any is far."""
     x, selectors = problem.x, [X for X in (problem.weights, problem.used) if X is not None]
     if x.ndim == 1 and not (selectors or problem.split_rows):
-        low, high = (end.item() for end in x.aminmax())
+        values = as_array(x)
+        low, high = float(values.min()), float(values.max())
         if high - low < inf:
             nearest = min(max(0, low), high)
             return x.new_full((1,), nearest) if abs(nearest) > _NEAR * (high - low) else None
@@ -44,9 +46,9 @@ def _origin(problem: Problem) -> Tensor | None:
         counts = counts & (once if x.ndim > 1 else once.any((0, 1)))
     ends = pad(torch.stack([-x, x]).where(counts, -inf), (0, 1), value=-inf).amax(-1, keepdim=True)
     ends = problem.split_rows.gather(ends).amax(0) if problem.split_rows else ends
-    low, high = -ends[0], ends[1]
-    origin = low.clamp(min=0).minimum(high)
-    origin = origin.where((high >= low) & (origin.abs() > _NEAR * (high - low)), 0)
+    lows, highs = -ends[0], ends[1]
+    origin = lows.clamp(min=0).minimum(highs)
+    origin = origin.where((highs >= lows) & (origin.abs() > _NEAR * (highs - lows)), 0)
     return origin if origin.any() else None
 
 
@@ -57,9 +59,10 @@ def with_origin(problem: Problem) -> Problem:
     is_plain_x = (
         x.ndim == 1 + 2 * model.per_curve_x and x.shape[-1] == model.points and not x.is_complex()
     )
-    if not (expansion and is_plain_x and any(local := _local_parts(expansion, problem.limits))):
+    if not (expansion and is_plain_x and any(_local_parts(expansion, None))):
         return problem
-    if (origin := _origin(problem)) is None:
+    origin = _origin(problem)
+    if origin is None or not any(local := _local_parts(expansion, problem.limits)):
         return problem
     x = located(x, origin)
     return replace(problem, x=x, origin=origin, model=model.with_local_parts(local, x))

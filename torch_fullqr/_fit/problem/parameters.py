@@ -1,15 +1,16 @@
 """The start of alpha, its names, and which of its entries are bounded, fixed or shared."""
 
 from collections.abc import Mapping
-from math import inf
+from math import inf, prod
 from typing import Any
 
 import numpy
 import torch
 from torch import Tensor
 
+from ..._base.torch_private import as_array
 from ..._base.warning import warn
-from ..arrays import as_flags, as_real, as_tensor, spread
+from ..arrays import NUMPY_TYPES, as_flags, as_real, as_tensor, moved, spread
 from ..models.builtin import Basis, parameter_count
 from ..models.definition import Definition
 from ..models.families import FAMILIES, SIZES, VOIGT
@@ -80,14 +81,14 @@ def _look_up(argument: str, name: object, definition: Definition) -> list[int]:
     if name not in known:
         have = f"the names are {list(known)}" if known else "pass `alpha0` as a dict to name them"
         raise ValueError(f"fit: `{argument}` names no parameter with {name!r}; {have}.")
-    return known[name]  # type: ignore[index]
+    return known[name]
 
 
 def read_mask(argument: str, value: Any, definition: Definition, like: Tensor) -> Tensor:
     """A mask of parameters, which may be given as their names."""
     names = [value] if isinstance(value, str) else value
     if not (isinstance(names, list | tuple | set) and all(isinstance(n, str) for n in names)):
-        return as_flags(argument, value, like.device)
+        return moved(as_flags(argument, value), like.device)
     mask = torch.zeros(like.shape[-1], dtype=torch.bool, device=like.device)
     for name in names:
         mask[_look_up(argument, name, definition)] = True
@@ -144,22 +145,27 @@ def _warn_of_pairs(start: Tensor, limits: Tensor) -> None:
         return bool(((limits[..., 0] <= start) & (start <= limits[..., 1])).all())
 
     if not holds(limits) and holds(limits.mT):
-        warn(
-            f"fit: `alpha0` lies outside `bounds`, but would lie inside if they were pairs. {_LAYOUT}."
-        )
+        warn(f"fit: `alpha0` lies outside `bounds`, but inside them if read as pairs. {_LAYOUT}.")
 
 
-def read_box(
-    given: Arguments, definition: Definition, start: Tensor, batch: tuple[int, ...]
+def open_box(
+    alpha0: Tensor, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """`[lower | upper | start]`, `(F, k, 3)`. The bounds pin what is fixed, and hold the start."""
+    """`[lower | upper | start]`, `(F, k, 3)`, with no bounds. It has no derivatives."""
+    box = numpy.empty((*batch, alpha0.shape[-1], 3), NUMPY_TYPES[dtype])
+    box[..., 0], box[..., 1], box[..., 2] = -inf, inf, as_array(alpha0)
+    return moved(box.reshape(prod(batch), *box.shape[-2:]), device)
+
+
+def bounded(
+    box: Tensor, given: Arguments, definition: Definition, alpha0: Tensor, batch: tuple[int, ...]
+) -> Tensor:
+    """With the bounds, which pin what is fixed and hold the start."""
     parts = definition.expansion.parts if definition.expansion else ()
     gammas = [p.first + l for p in parts if p.family is VOIGT for l in range(2, len(p.names), 3)]
-    constant = start.detach() if start.requires_grad else start
     if given.bounds is None and given.fixed is None and not gammas:
-        return torch.stack(
-            [torch.full_like(constant, -inf), torch.full_like(constant, inf), constant], -1
-        )
+        return box
+    start = spread("alpha0", as_real("alpha0", alpha0, box), batch, alpha0.shape[-1:])
     limits = _read_bounds(
         (None, None) if given.bounds is None else given.bounds, definition, start, batch
     )
@@ -168,7 +174,7 @@ def read_box(
     lower, upper = limits.unbind(-1)
     if gammas:  # a profile has a kink at gamma = 0, where only a bound lets a fit come to rest
         is_gamma = torch.tensor(numpy.isin(range(start.shape[-1]), gammas), device=start.device)
-        lower = lower.masked_fill(is_gamma & lower.isinf() & (constant >= 0) & (upper >= 0), 0)
+        lower = lower.masked_fill(is_gamma & lower.isinf() & (start >= 0) & (upper >= 0), 0)
     if given.fixed is not None:
         held = spread(
             "fixed", read_mask("fixed", given.fixed, definition, start), batch, start.shape[1:]

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._backends import select
 from ..._base.arguments import cast
 from ..linear.losses import Loss
 from ..linear.system import PIECE_ENTRIES, System
@@ -26,6 +28,7 @@ class Curves(NamedTuple):
     y: Tensor  # (B, s, m)
     weights: Tensor | None  # (B, s, m)
     limits: Tensor | None  # (B, s, n, 2)
+    coefficients: Tensor | None  # (B, s, n)
 
 
 class Layout(NamedTuple):
@@ -38,7 +41,7 @@ class Layout(NamedTuple):
 
 
 class Ties(NamedTuple):
-    """Each run of this many fits, of one curve each, is one fit that shares the marked parameters."""
+    """Each run of this many fits of one curve is one fit, which shares the marked parameters."""
 
     mask: Tensor  # (k,)
     curves: int
@@ -67,6 +70,8 @@ class Problem:
     layout: Layout
     ties: Ties | None = None
     origin: Tensor | None = None  # (1,) or (F, s, 1)
+    # (F, s, n), or NaN: where a loss that is not linear starts. It may have several minima.
+    coefficients: Tensor | None = None
     split_rows: "Ranks | None" = None
     split_curves: "Ranks | None" = None
 
@@ -75,8 +80,21 @@ class Problem:
         """The processes that share the data, if any."""
         return self.split_rows or self.split_curves
 
+    @cached_property
+    def obstacle(self) -> str | None:
+        """Why the fitting kernel cannot take the curves, if it cannot."""
+        if self.model.program is None:
+            return self.model.obstacle
+        if self.split_rows:
+            return "the points are split over processes"
+        if not select.is_compiled(self.x, self.y, self.weights, self.box, self.limits):
+            return (
+                "the kernels need to be built, and take CPU tensors outside any transform or mode"
+            )
+        return None
+
     def started(self, alpha: Tensor, pinned: Tensor | None = None) -> "Problem":
-        """With another start `(F, k)`, moved inside the bounds, and with some parameters held there."""
+        """With another start `(F, k)`, moved inside the bounds, and the `pinned` held there."""
         lower, upper, _ = self.box.detach().unbind(-1)
         alpha = alpha.clamp(lower, upper)
         if pinned is not None:
@@ -85,7 +103,15 @@ class Problem:
 
     def some(self, fits: Fits) -> "Problem":
         """These fits alone, for solving."""
-        names = ["y", "weights", "used", "box", "limits", *["x"] * self.model.per_curve_x]
+        names = [
+            "y",
+            "weights",
+            "used",
+            "box",
+            "limits",
+            "coefficients",
+            *["x"] * self.model.per_curve_x,
+        ]
         tensors: dict[str, Any] = {name: getattr(self, name) for name in names}
         return replace(self, **{name: X[fits] for name, X in tensors.items() if X is not None})
 
@@ -118,12 +144,8 @@ class Problem:
         if self.model.is_complex:
             y, weights = split_parts(y), None if weights is None else weights.tile(2)
         x = part(self.x) if self.model.per_curve_x else self.x
-        return Curves(
-            x,
-            cast(y, dtype).resolve_neg(),
-            weights,
-            None if self.limits is None else part(self.limits),
-        )
+        limits, c = (X if X is None else part(X) for X in (self.limits, self.coefficients))
+        return Curves(x, cast(y, dtype), weights, limits, c)
 
     def system(self, alpha: Tensor, curves: Curves, derivatives: Derivatives) -> System:
         """The linear problem on the points that this process holds."""

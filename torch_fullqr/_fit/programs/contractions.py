@@ -74,7 +74,7 @@ def _product(wanted: list[tuple[int, Indices]]) -> Request:
 
 def _banded(x: Number, length: int, blocks: list[Block], *rows: Any) -> Number:
     table = numpy.stack(numpy.broadcast_arrays(*rows), -1).astype(numpy.int64)
-    real, *others = (each_part(lambda v, b=b: band(v, length, b, table), x) for b in blocks)  # type: ignore[misc]
+    real, *others = (each_part(lambda v, b=b: band(v, length, b, table), x) for b in blocks)
     return of(real) + Complex(-of(others[0]).im, of(others[0]).re) if others else real
 
 
@@ -143,7 +143,7 @@ class _Fibres:
             return self.wanted.graph.literal(0)
         if len(constants) > 1 or not self.is_long():
             return (yield from self.written_out(plus))
-        L, blocks, rows = self.length, _ones(self.length), 0
+        L, blocks, rows = self.length, _ones(self.length), numpy.zeros(1, numpy.intp)
         for i in constants:
             firsts, rows = numpy.unique(self.bases[i], return_inverse=True)
             blocks = self.operands[i].blocks((firsts[:, None] + self.fibres[i]).reshape(-1))
@@ -181,7 +181,7 @@ def _matmul(wanted: Wanted, a: Operand, b: Operand) -> Request:
         return ["j"] if len(shape) == 1 else [*range(2 - len(shape), 0), *last]
 
     result = [*range(min(2 - len(a.shape), 2 - len(b.shape)), 0)]
-    result += [label for label, x in (("i", a), ("k", b)) if len(x.shape) > 1]  # type: ignore[misc]
+    result += [label for label, x in (("i", a), ("k", b)) if len(x.shape) > 1]
     return _Fibres(wanted, [a, b], [labels(a.shape, "ij"), labels(b.shape, "jk")], result).total()
 
 

@@ -98,8 +98,8 @@ def power(a: Real, b: Real) -> Real:
     if (n := b.literal) is not None and abs(n) <= _MOST_FACTORS and (2 * n) % 1 == 0:
         if n <= 0:
             return 1 / power(a, a.lift(-n)) if n else a.lift(1)
-        if n <= 1:
-            return a if n == 1 else sqrt(a)
+        if n < 2:
+            return sqrt(a) if n < 1 else a * power(a, a.lift(n - 1))
         root = power(a, a.lift(n // 2))
         return root * root * power(a, a.lift(n % 2))
     value = _power_by_logarithm(a, b)

@@ -1,17 +1,19 @@
 """A model as a program: made from a trace, and run by a kernel or in torch."""
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._backends import select
 from ..._backends.fit_signatures import EVALUATE
-from ..._base.arguments import cast
+from ..._base.torch_private import as_array
+from ..arrays import NUMPY_TYPES
 from . import portable
 from .assembly import Code, Words, assemble, real_columns
 from .lowering import Lowering
@@ -57,9 +59,9 @@ def real_entries(X: Tensor, axes: int) -> Tensor:
     return X.flatten(axes) if X.ndim != axes + 1 else X
 
 
-def _trimmed(code: Code, constants: Tensor) -> Words:
+def _trimmed(code: Code, values: NDArray[Any]) -> Words:
     """With the zeros at the ends of each row of a band left out."""
-    words, values = code.words.copy(), constants.numpy()
+    words = code.words.copy()
     (present,) = (~(abs(values) < numpy.finfo(values.dtype).tiny)).nonzero()
     start, count = words[code.bands], words[code.bands + 2]
     first, end = present.searchsorted(start), present.searchsorted(start + count)
@@ -72,24 +74,26 @@ def _trimmed(code: Code, constants: Tensor) -> Words:
     return words
 
 
+def _reals(constant: Tensor) -> NDArray[Any]:
+    values = as_array(constant).ravel()
+    return values.view(values.real.dtype) if values.dtype.kind == "c" else values
+
+
 class Program:
-    """Code, with its own copy of the constants in the dtype and on the device of `like`."""
+    """Code, with its own copy of the constants."""
 
     def __init__(
-        self, code: Code, constants: Sequence[Tensor], like: Tensor, reads_x: bool
+        self, code: Code, constants: Sequence[Tensor], dtype: torch.dtype, reads_x: bool
     ) -> None:
         self.code, self._reads_x = code, reads_x
-        dtype, device = like.dtype, like.device
-        parts = [cast(real_entries(X.detach(), 0), dtype).to(device) for X in constants]
-        numbers = cast(torch.from_numpy(code.numbers), dtype).to(device)
-        joined = torch.cat([*parts, numbers]) if parts else numbers
-        self.constants = joined.index_select(0, torch.from_numpy(code.order).to(device))
-
-    @cached_property
-    def _tables(self) -> tuple[Tensor, Tensor]:
-        words = _trimmed(self.code, self.constants) if len(self.code.bands) else self.code.words
-        travelling = words.view("f4" if self.constants.dtype == torch.float32 else "f8")
-        return torch.from_numpy(travelling.reshape(1, -1, 1)), self.constants.view(1, -1, 1)
+        joined = numpy.concatenate(
+            [*map(_reals, constants), code.numbers], dtype=NUMPY_TYPES[dtype]
+        )
+        values = joined.take(code.order)
+        words = _trimmed(code, values) if len(code.bands) else code.words
+        self._tables = [
+            torch.from_numpy(X.reshape(1, -1, 1)) for X in (words.view(values.dtype), values)
+        ]
 
     def tables(self, count: int) -> Sequence[Tensor]:
         """The code and the constants, as operands for that many problems."""
@@ -100,8 +104,10 @@ class Program:
         return real_entries(x, axes) if self._reads_x else None
 
     def evaluate(self, alpha: Tensor, x: Tensor | None) -> Tensor:
-        """`[Phi | offset | D]` for alpha `(B, k)`, and x `(B or 1, entries)` from `read_x`."""
-        if not select.is_compiled(alpha, x, self.constants):
-            return portable.evaluate(self.code, self.constants, alpha, x)
-        inputs = alpha.unsqueeze(-1), None if x is None else x.expand(len(alpha), -1).unsqueeze(-1)
-        return select.run(EVALUATE, (*self.tables(len(alpha)), *inputs, *self.code.sizes))[0]
+        """`[Phi | offset | D]` for alpha `(B, k, 1)`, and x `(B or 1, entries)` from `read_x`."""
+        if not select.is_compiled(alpha, x):
+            constants = self._tables[1].view(-1).to(alpha.device)
+            return portable.evaluate(self.code, constants, alpha.squeeze(-1), x)
+        B = alpha.shape[0]
+        x = None if x is None else x.expand(B, -1).unsqueeze(-1)
+        return select.run(EVALUATE, (*self.tables(B), alpha, x, *self.code.sizes))[0]

@@ -144,7 +144,10 @@ class Recorder(TorchFunctionMode):
             self.obstacle = self.obstacle or str(obstacle)
         except (TypeError, IndexError, RuntimeError):
             self.obstacle = self.obstacle or f"calls `{name}` in a form that cannot be recorded"
-        return function(*arguments, **keywords) if in_place else result
+        if not in_place:
+            return result
+        self._copy_constants()
+        return function(*arguments, **keywords)
 
     def _varies(self, values: Iterable[Any]) -> bool:
         for value in values:

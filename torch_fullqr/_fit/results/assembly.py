@@ -5,7 +5,6 @@ from functools import partial
 from torch import Tensor
 
 from ..._base.arguments import cast
-from ..iteration.compiled import obstacle
 from ..iteration.solution import Solution
 from ..models.model import Form
 from ..problem.problem import Problem
@@ -19,7 +18,7 @@ def assemble(problem: Problem, solution: Solution, loss: Tensor) -> FitResult:
     """`loss` is the square of the solution's size, with its derivatives."""
     alpha, c, residual, _, status, iterations, _ = solution
     (batch, shared, dtype, _), model, ties = problem.layout, problem.model, problem.ties
-    definition, origin, reason = model.definition, problem.origin, obstacle(problem)
+    definition, origin, reason = model.definition, problem.origin, problem.obstacle
     form = Form(model.per_curve_x, model.is_complex, not model.complex_coefficients)
     x = problem.x if origin is None else problem.x[..., 0]
     fitted = Fitted(definition, form, x, alpha, c, origin, definition.local, model)
@@ -30,13 +29,24 @@ def assemble(problem: Problem, solution: Solution, loss: Tensor) -> FitResult:
         )
     if origin is not None:
         c = definition.relocated(alpha, c, origin)
+    rss, status, iterations = (
+        X if len(batch) == 1 else X.view(batch) for X in (cast(loss, dtype), status, iterations)
+    )
     result = FitResult(
-        for_users(alpha, curves if ties else batch, False, dtype),
-        for_users(c, curves, model.complex_coefficients, dtype),
-        for_users(residual, curves, model.is_complex, dtype),
-        *(cast(loss, dtype).view(batch), status.view(batch), iterations.view(batch)),
-        *("stepwise" if reason else "compiled", reason, fitted, problem.y, definition.names, ties),
-        *(is_absolute(problem), partial(estimate, problem, solution)),
+        alpha=for_users(alpha, curves if ties else batch, False, dtype),
+        coefficients=for_users(c, curves, model.complex_coefficients, dtype),
+        residual=for_users(residual, curves, model.is_complex, dtype),
+        rss=rss,
+        status=status,
+        iterations=iterations,
+        route="stepwise" if reason else "compiled",
+        obstacle=reason,
+        _fitted=fitted,
+        _y=problem.y,
+        _names=definition.names,
+        _ties=ties,
+        _absolute=is_absolute(problem),
+        _estimate=partial(estimate, problem, solution),
     )
     # Only a program keeps the model as it is now, and only now is every rank here to take part.
     if problem.ranks or model.program is None:

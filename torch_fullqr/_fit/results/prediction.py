@@ -18,7 +18,7 @@ from .uncertainty import Uncertainty
 
 @dataclass(frozen=True)
 class Fitted:
-    """The curves of F fits as the iteration saw them: real, in its precision, and from its origin."""
+    """F fits as the iteration saw them: real, in its precision, and from its origin."""
 
     definition: Definition | None
     form: Form
@@ -33,15 +33,14 @@ class Fitted:
         """Curve j of fit i."""
         x = self.x[i, j] if self.form.per_curve_x else self.x
         origin = self.origin if self.origin is None or self.origin.ndim == 1 else self.origin[i, j]
-        values = {"alpha": self.alpha[i, None], "coefficients": self.coefficients[i, j, None, None]}
-        return replace(
-            self, form=self.form._replace(per_curve_x=False), x=x, origin=origin, **values
-        )
+        alpha, c = self.alpha[i, None], self.coefficients[i, j, None, None]
+        form = self.form._replace(per_curve_x=False)
+        return replace(self, form=form, x=x, origin=origin, alpha=alpha, coefficients=c)
 
     def at(
         self, x: Any, curves: tuple[int, ...], per_curve_x: bool | None, with_errors: bool
     ) -> "Prediction":
-        """At points that by default are laid out as in the fit. `curves` is the user's shape of them."""
+        """At points that by default are laid out as in the fit, whose `curves` have that shape."""
         if self.definition is None:
             raise ValueError("FitResult: this needs the model; pass `basis` to from_state_dict.")
         per_curve_x = self.form.per_curve_x if per_curve_x is None else per_curve_x
@@ -62,7 +61,7 @@ class Fitted:
         return Prediction(self, model, x, is_scalar, "none")
 
     def _as_it_was(self, x: Tensor) -> Model | None:
-        """Brings back functions whose variables have moved on. Failing that, a recording may serve."""
+        """Brings back functions whose variables have changed. Failing that, a program may serve."""
         model = self.model
         if model is None or model.is_unchanged():
             return None
@@ -134,7 +133,7 @@ def relocated(fitted: Fitted, of: Uncertainty) -> Uncertainty:
     d_c = torch.cat([of.own_factor, of.coupling_factor], -1).movedim(-1, 0)
     points = alpha.expand(d_alpha.shape).clone(), c.expand(d_c.shape).clone()
     values, factor = torch.func.jvp(
-        lambda *X: definition.relocated(*X, origin), points, (d_alpha, d_c)
+        lambda alpha, c: definition.relocated(alpha, c, origin), points, (d_alpha, d_c)
     )[:2]
     own, coupling = factor.movedim(0, -1).split([n, alpha.shape[-1]], -1)
     left_open = of.open_coefficients | values[0].isinf()

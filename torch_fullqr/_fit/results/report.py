@@ -73,7 +73,7 @@ def values(
     alpha_errors: Tensor,
     c_errors: Tensor,
 ) -> str:
-    """One fit's alpha `(1 or s, k)` and coefficients `(s, n)`. Of what differs by curve, the spread."""
+    """One fit's alpha `(1 or s, k)` and coefficients `(s, n)`. Of many curves, their spread."""
     header, rows = ("", "value", "std. error"), _errors(names, alpha[0], alpha_errors[0])
     if len(c) == 1:
         return _table(header, rows + _errors(_coefficient_names(c), c[0], c_errors[0]))

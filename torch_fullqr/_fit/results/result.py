@@ -118,7 +118,8 @@ class FitResult:
     ) -> tuple[Tensor, Tensor]:
         """Pointwise lower and upper limits for `predict(x)`, by Student's t.
 
-        If the noise is known they are normal. For a complex fit, they bound the real and the imaginary part separately.
+        If the noise is known they are normal. For a complex fit, they bound the real and the
+        imaginary part separately.
         """
         if not 0 < level < 1:
             raise ValueError(f"confidence_band: `level` must lie between 0 and 1; got {level}.")
@@ -234,4 +235,4 @@ def for_users(values: Tensor, shape: Sequence[int], is_complex: bool, dtype: tor
     """Real values in the internal layout, with this shape before their last axis."""
     values = cast(values, torch.promote_types(dtype, torch.float32) if is_complex else dtype)
     values = join_parts(values) if is_complex else values
-    return values.view(*shape, values.shape[-1])
+    return values if values.shape[:-1] == shape else values.view(*shape, values.shape[-1])

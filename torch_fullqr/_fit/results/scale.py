@@ -22,7 +22,7 @@ def _of_normal_noise(loss: Robust) -> float:
 
 
 def sigma(problem: Problem, residual: Tensor, size: Tensor, points: Tensor, dof: Tensor) -> Tensor:
-    """`(F,)`. Under a robust loss with the influence psi it is `sqrt(sum(psi^2) / dof) / mean(psi')`.
+    """`(F,)`. Under a robust loss of influence psi it is `sqrt(sum(psi^2) / dof) / mean(psi')`.
 
     That is the asymptotic covariance of an M-estimate (Huber, Robust Statistics, 1981, 7.6).
     """

@@ -1,12 +1,14 @@
-"""A result as a dict of tensors and plain values.
+"""A result as a dict of tensors and numbers.
 
 What is saved must open in every later release. A key may be added if a reader can do without it.
 To change what one means, raise the format and keep reading the old ones.
 """
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._base.arguments import cast, contiguous_copy
@@ -19,21 +21,23 @@ from .uncertainty import Uncertainty
 
 _FORMAT = 1
 VALUES = ("alpha", "coefficients", "residual", "rss", "status", "iterations")
+_WORDS = ("route", "obstacle", "_names")  # as JSON in bytes
 _FACTORS = ("own_factor", "coupling_factor")
 
 
 def pack(fields: Mapping[str, Any], uncertainties: list[Uncertainty]) -> dict[str, Any]:
     """From the fields of a FitResult."""
     fitted: Fitted = fields["_fitted"]
-    state = {name: fields[name] for name in (*VALUES, "route", "obstacle")}
+    state = {name: fields[name] for name in VALUES}
     state |= {"format": _FORMAT, "per_curve_x": fitted.form.per_curve_x, "x": fitted.x}
     state |= {"y": fields["_y"], "absolute": fields["_absolute"], **uncertainties[0]._asdict()}
-    state["names"] = fields["_names"] and [list(entry) for entry in fields["_names"]]
+    text = json.dumps({name: fields[name] for name in _WORDS}).encode()
+    state["words"] = torch.tensor(list(text), dtype=torch.uint8, device="cpu")
     state["shared"] = fields["_ties"] and fields["_ties"].mask
     if fitted.origin is not None or fitted.alpha.dtype != fields["alpha"].dtype:
         state |= {"inner_alpha": fitted.alpha, "inner_coefficients": fitted.coefficients}
     if fitted.origin is not None:
-        state |= {"origin": fitted.origin, "local": list(fitted.local)}
+        state |= {"origin": fitted.origin, "local": torch.tensor(fitted.local, device="cpu")}
         state |= {f"inner_{name}": getattr(uncertainties[-1], name) for name in _FACTORS}
     # A copy keeps a view from bringing along all that it is a view of.
     return {
@@ -53,8 +57,15 @@ def unpack(
             f"format {state.get('format')!r}. A later format needs a later torch_fullqr."
         )
     alpha, c, x, (F, s, _) = state["alpha"], state["coefficients"], state["x"], state["y"].shape
-    k, dtype, local = alpha.shape[-1], x.dtype.to_real(), tuple(state.get("local", ()))
-    names = tuple(map(tuple, state["names"])) if "names" in state else None
+    k, dtype, local = (
+        alpha.shape[-1],
+        x.dtype.to_real(),
+        tuple(state["local"].tolist()) if "local" in state else (),
+    )
+    words = (
+        json.loads(bytes(state["words"].tolist())) if "words" in state else dict.fromkeys(_WORDS)
+    )
+    names = None if words["_names"] is None else tuple(map(tuple, words["_names"]))
     ties = Ties(state["shared"], alpha.shape[-2]) if "shared" in state else None
     is_complex = state["residual"].is_complex()
     form = Form(state["per_curve_x"], is_complex, is_complex and not c.is_complex())
@@ -72,7 +83,7 @@ def unpack(
     if local:
         found.append(found[0]._replace(**{name: state[f"inner_{name}"] for name in _FACTORS}))
     fields = {name: state[name] for name in VALUES}
-    fields |= {"route": state.get("route"), "obstacle": state.get("obstacle"), "_fitted": fitted}
+    fields |= words | {"_fitted": fitted}
     fields |= {
         "_y": state["y"],
         "_names": names,

@@ -113,7 +113,7 @@ def _alpha_factor(problem: Problem, L: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def estimate(problem: Problem, solution: Solution) -> Uncertainty:
     """Fixed parameters, and coefficients that a bound holds, count as known."""
-    alpha, c, residual, size = (X.detach() for X in solution[:4])  # type: ignore[union-attr]
+    alpha, c, residual, size = (X.detach() for X in solution[:4])
     (F, s, n), k = c.shape, alpha.shape[-1]
     varies = torch.ones_like(c, dtype=torch.bool)
     if problem.limits is not None:

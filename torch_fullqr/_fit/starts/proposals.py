@@ -57,7 +57,7 @@ def _window(grid: Tensor, reach: int) -> Tensor:
 
 
 def _peaks(left: Remainder) -> Tensor:
-    """At each scale, the places that stand out most from their surroundings, upwards and downwards."""
+    """At each scale, the places that stand out most from their surroundings, up and down."""
     _, m, d = left.x.shape
     finest, found = max(m ** (1 / d), 5), []
     for scale in range(_SCALES):

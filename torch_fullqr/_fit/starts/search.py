@@ -37,7 +37,7 @@ def _stage(problem: Problem, alpha: Tensor, waiting: Tensor, silent: Tensor) -> 
 
 def _remainder(problem: Problem, placed: Placed, solution: Solution) -> Remainder:
     """Of each fit's curve, or part of one, with the largest residual."""
-    model, (x, _, weights, _) = problem.model, problem.take()
+    model, (x, _, weights, *_) = problem.model, problem.take()
     residual = solution.residual
     if problem.loss.name != "linear":  # an outlier is no term
         residual = residual.clamp(
