@@ -8,6 +8,8 @@
 #else
 #define FULLQR_FN inline
 #endif
+// Keeps one copy of a large function that has many calls.
+#define FULLQR_OUTLINED __attribute__((noinline)) FULLQR_FN
 
 namespace fullqr {
 
@@ -42,15 +44,18 @@ struct Call {
   X(reflect_pullback)     \
   X(matmul)               \
   X(pivots)               \
-  X(solve)
+  X(decompose)            \
+  X(solve)                \
+  X(solve_pullback)
 
-// The solvers at full rank. They suit every team, but their callers look at the outcome, so only
-// the CPU has them.
+// Whole solvers, for eager mode. Their callers look at the outcome, so only the CPU has them.
 #define FULLQR_SOLVER_KERNELS(X) \
   X(augmented)                   \
   X(augmented_pullback)          \
   X(reduce)                      \
-  X(null_space)
+  X(least_squares)               \
+  X(null_space)                  \
+  X(null_space_pullback)
 
 // Those of curve fitting, which are real. fit/kernels.h has the definitions.
 #define FULLQR_FIT_KERNELS(X) \

@@ -22,34 +22,75 @@ cpu::Run entry(const cpu::InstructionSet& set, int kernel, std::size_t dtype) {
   return kernel + fits < kernel_names.size() ? set.linear.at(dtype) : set.fit.at(dtype);
 }
 
-// A call that is complete but for its addresses.
+// A call that is complete but for its addresses. It also makes its outputs, which in Python would
+// take as long as a small problem.
 class Launch {
  public:
+  // `layouts` has, for each output, None or the arguments that make `allocate` return it.
   Launch(int kernel, Index batch, const std::vector<Index>& operands,
          const std::vector<double>& options, std::size_t dtype, int team,
-         std::size_t instruction_set, int threads)
+         std::size_t instruction_set, int threads, py::object allocate, py::tuple layouts)
       : call_(make_call(kernel_names, kernel, batch, operands, options)),
         run_(entry(*instruction_sets.at(instruction_set), kernel, dtype)),
         team_(static_cast<cpu::TeamKind>(team)),
-        threads_(threads) {}
+        threads_(threads),
+        inputs_(operands.size() / 6 - layouts.size()),
+        element_bytes_(std::array{4, 8, 8, 16}.at(dtype)),
+        allocate_(std::move(allocate)),
+        layouts_(std::move(layouts)) {
+    if (layouts_.size() > operands.size() / 6) throw py::value_error("malformed kernel call");
+  }
 
-  // Takes an object with a `data_ptr` method for each operand that is not empty.
-  void operator()(const py::tuple& operands) const {
+  // The leading arguments are the inputs. Those that are not empty have a `data_ptr` method.
+  py::tuple operator()(const py::sequence& arguments) const {
     Call call = call_;
-    for (std::size_t i = 0; i < std::min<std::size_t>(operands.size(), Call::max_operands); ++i) {
-      if (call.operands[i].rows == 0) continue;
-      call.operands[i].data = reinterpret_cast<void*>(operands[i].attr(method_)().cast<Index>());
+    for (std::size_t i = 0; i < inputs_; ++i) {
+      if (call.operands[i].rows) call.operands[i].data = address(py::object(arguments[i]));
     }
-    py::gil_scoped_release release;
-    run_(call, team_, threads_);
+    py::tuple outputs(layouts_.size());
+    for (std::size_t i = 0; i < layouts_.size(); ++i) {
+      const py::object layout = layouts_[i];
+      const py::object output =
+          layout.is_none() ? layout
+                           : checked(PyObject_Call(allocate_.ptr(), layout.ptr(), nullptr));
+      outputs[i] = output;
+      Operand& a = call.operands[inputs_ + i];
+      if (a.rows == 0) continue;
+      a.data = address(output);
+      if (call.batch * a.rows * a.cols * element_bytes_ >= huge_pages_from) {
+        cpu::advise_huge_pages(a.data, output.attr("nbytes").cast<std::size_t>());
+      }
+    }
+    {
+      py::gil_scoped_release release;
+      run_(call, team_, threads_);
+    }
+    return outputs;
   }
 
  private:
+  // A buffer of twice the page size holds a whole page.
+  static constexpr Index huge_pages_from = 4 << 20;
+
+  static py::object checked(PyObject* result) {
+    if (!result) throw py::error_already_set();
+    return py::reinterpret_steal<py::object>(result);
+  }
+
+  void* address(py::handle tensor) const {
+    const py::object found = checked(PyObject_CallMethodNoArgs(tensor.ptr(), method_.ptr()));
+    return reinterpret_cast<void*>(found.cast<std::uintptr_t>());
+  }
+
   Call call_;
   cpu::Run run_;
   cpu::TeamKind team_;
   int threads_;
-  py::str method_{"data_ptr"};
+  std::size_t inputs_;
+  Index element_bytes_;
+  py::object allocate_;
+  py::tuple layouts_;
+  py::str method_ = py::reinterpret_steal<py::str>(PyUnicode_InternFromString("data_ptr"));
 };
 
 }  // namespace
@@ -61,12 +102,9 @@ PYBIND11_MODULE(_C, module) {
   for (const auto* set : instruction_sets) sets[set->name] = set->vector_bytes;
   module.attr("instruction_sets") = sets;
   module.def("cache_bytes", cpu::cache_bytes);
-  module.def("advise_huge_pages", [](std::uintptr_t data, std::size_t bytes) {
-    cpu::advise_huge_pages(reinterpret_cast<void*>(data), bytes);
-  });
   py::class_<Launch>(module, "Launch", py::module_local())
       .def(py::init<int, Index, const std::vector<Index>&, const std::vector<double>&, std::size_t,
-                    int, std::size_t, int>())
+                    int, std::size_t, int, py::object, py::tuple>())
       .def("run", &Launch::operator());
 }
 

@@ -19,6 +19,8 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   static constexpr Index parallel_work = 16384 * w / (is_complex<E> ? 4 : 1);
 
  public:
+  static constexpr bool has_panels = true;
+
   ColumnTeam(cpu::Queue& queue, int threads) : CpuTeam<Packs>(queue), threads_(threads) {}
 
   bool next() { return this->advance(1); }
@@ -49,6 +51,12 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     E* out = port.start(this->problem_);
     if (a.row_stride == 1) return copy({out, a.rows, a.cols, a.col_stride}, B.view());
     copy({out, a.cols, a.rows, a.row_stride}, View<E>{B.data, B.cols, B.rows, B.stride, 1});
+  }
+
+  // Sets entry j of an output that is a row of T, whatever the dtype of the others.
+  template <class T>
+  void write(const Operand& a, Index j, RealOf<E> value, bool) const {
+    static_cast<T*>(a.data)[this->problem_ * a.batch_stride + j] = static_cast<T>(value);
   }
 
   template <class F>
@@ -85,6 +93,13 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     const Index share = max<Index>((C.cols + threads_ - 1) / threads_, 1);
     tiles(1, 1, C.cols, share, 8 * C.rows, [&](Index, Index, Index j, Index n) {
       reflect_columns<Packs>(v.data, tau, C.columns(j, n));
+    });
+  }
+
+  void dots(Matrix<E> w, Matrix<E> v, Matrix<E> C) const {
+    const Index share = max<Index>((C.cols + threads_ - 1) / threads_, 1);
+    tiles(1, 1, C.cols, share, 4 * C.rows, [&](Index, Index, Index j, Index n) {
+      dot_columns<Packs>(&w[j], v.data, C.columns(j, n));
     });
   }
 

@@ -5,6 +5,7 @@
 #include "cpu/launch.h"
 #include "kernels/augmented.h"
 #include "kernels/kernels.h"
+#include "kernels/least_squares.h"
 #include "kernels/null_space.h"
 
 namespace fullqr::FULLQR_TARGET {

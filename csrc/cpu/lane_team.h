@@ -102,6 +102,15 @@ class LaneTeam : public CpuTeam<LanePacks<S>> {
     }
   }
 
+  // Sets entry j of an output that is a row of U, whatever the dtype of the others.
+  template <class U>
+  void write(const Operand& a, Index j, V value, Mask<T> mask) const {
+    U* out = static_cast<U*>(a.data) + this->problem_ * a.batch_stride + j;
+    for (int l = 0; l < min<Index>(lanes, this->end_ - this->problem_); ++l) {
+      if (mask[l]) out[l * a.batch_stride] = static_cast<U>(value[l]);
+    }
+  }
+
   template <class F>
   FULLQR_INLINE void each(Index m, Index n, F f) const {
     for (Index j = 0; j < n; ++j) {

@@ -11,9 +11,11 @@ class CpuTeam {
  public:
   using Element = typename Packs::Element;
   using Real = RealOf<Element>;
+  static constexpr bool grows = true, has_panels = false;
 
   Matrix<Element> matrix(Index m, Index n) { return allocate<Element>(m, n); }
   Matrix<Real> reals(Index m, Index n) { return allocate<Real>(m, n); }
+  Matrix<PlaceOf<Element>> places(Index m, Index n) { return allocate<PlaceOf<Element>>(m, n); }
 
   Real sum_squares(Matrix<Element> x, Real scale) const {
     return FULLQR_TARGET::sum_squares<Packs>(x, scale);

@@ -28,9 +28,9 @@ RealOf<E> sum_squares(Matrix<E> x, RealOf<E> scale) {
   return Packs::total(sum);
 }
 
-// C -= v tau v^H C for the first N columns of C.
+// dots[j] = v^H C(:, j) for the first N columns of C.
 template <class Packs, int N, class E>
-FULLQR_INLINE void reflect_tile(const E* v, E tau, Matrix<E> C) {
+FULLQR_INLINE void dot_tile(E* dots, const E* v, Matrix<E> C) {
   using Pack = typename Packs::Pack;
   constexpr Index run = summation_run * Packs::rows;
   Pack sums[N] = {};
@@ -47,9 +47,25 @@ FULLQR_INLINE void reflect_tile(const E* v, E tau, Matrix<E> C) {
     FULLQR_UNROLL
     for (int j = 0; j < N; ++j) sums[j] = sums[j] + parts[j];
   }
-  E weights[N];
   FULLQR_UNROLL
-  for (int j = 0; j < N; ++j) weights[j] = -(tau * Packs::total(sums[j]));
+  for (int j = 0; j < N; ++j) dots[j] = Packs::total(sums[j]);
+}
+
+template <class Packs, class E>
+__attribute__((noinline)) void dot_columns(E* dots, const E* v, Matrix<E> C) {
+  Index j = 0;
+  for (; j + 4 <= C.cols; j += 4) dot_tile<Packs, 4>(dots + j, v, C.columns(j, 4));
+  for (; j < C.cols; ++j) dot_tile<Packs, 1>(dots + j, v, C.columns(j, 1));
+}
+
+// C -= v tau v^H C for the first N columns of C.
+template <class Packs, int N, class E>
+FULLQR_INLINE void reflect_tile(const E* v, E tau, Matrix<E> C) {
+  using Pack = typename Packs::Pack;
+  E weights[N];
+  dot_tile<Packs, N>(weights, v, C);
+  FULLQR_UNROLL
+  for (int j = 0; j < N; ++j) weights[j] = -(tau * weights[j]);
   Packs::sweep(v, C.rows, [&](Index i, auto mask) FULLQR_LAMBDA {
     const Pack x = Packs::get(v + i);
     FULLQR_UNROLL

@@ -4,9 +4,6 @@
 
 #include "kernels/number.h"
 
-// Keeps one copy of a large primitive, where the kernels have dozens of calls.
-#define FULLQR_OUTLINED __attribute__((noinline)) FULLQR_FN
-
 namespace fullqr::cuda {
 
 // Stands in for __syncthreads() on the host. Only tests/backends/cuda/emulator.h defines and

@@ -16,6 +16,7 @@ class Team {
  public:
   using Element = E;
   using Real = RealOf<E>;
+  static constexpr bool grows = false, has_panels = false;
 
   // `parts` has an element for each thread. A team without `workspace` only counts what it needs.
   FULLQR_FN Team(Group group, Problems problems, E* parts, E* workspace)
@@ -32,6 +33,7 @@ class Team {
 
   FULLQR_FN Matrix<E> matrix(Index m, Index n) { return allocate<E>(m, n); }
   FULLQR_FN Matrix<Real> reals(Index m, Index n) { return allocate<Real>(m, n); }
+  FULLQR_FN Matrix<PlaceOf<E>> places(Index m, Index n) { return allocate<PlaceOf<E>>(m, n); }
   FULLQR_FN Index elements_used() const { return used_; }
 
   FULLQR_FN Port<E> input(const Operand& a) const { return {a, {}}; }

@@ -5,7 +5,7 @@
 // A is m x n and B is p x n, with n - p <= m and p <= n. The backward pass solves the same system.
 #pragma once
 
-#include "kernels/tall_qr.h"
+#include "kernels/proof.h"
 
 namespace fullqr::FULLQR_TARGET {
 
@@ -20,16 +20,16 @@ class AugmentedSystem {
 
   FULLQR_FN AugmentedSystem(Team& team, Index m, Index n, Index p, Index s)
       : A(team.matrix(m, n)),
-        constraints(team, team.matrix(n, p), s),
-        objective(team, A.columns(p, n - p), s),
+        constraints(team, team.matrix(n, p), Sides::few(s, p)),
+        objective(team, A.columns(p, n - p), Sides::few(s, n - p)),
         team_(team),
         y1_(team.matrix(min(s, +sides_at_once), p)),
         y2_(team.matrix(min(s, +sides_at_once), n - p)) {}
 
   // In place: b becomes r, g becomes x, and d becomes l. They are whole workspace columns. Without
   // `multipliers`, r is left as Q^H r and l is not computed.
-  FULLQR_FN void solve(Matrix<E> r, Matrix<E> x, Matrix<E> l, bool has_b, bool has_g,
-                       bool multipliers) const {
+  FULLQR_OUTLINED void solve(Matrix<E> r, Matrix<E> x, Matrix<E> l, bool has_b, bool has_g,
+                             bool multipliers) const {
     const Index p = l.rows, q = x.rows - p, s = x.cols;
     // The adjoints of the two parts of Q_B^H x.
     const Matrix<E> y1 = y1_.block(0, 0, s, p), y2 = y2_.block(0, 0, s, q);
@@ -107,8 +107,8 @@ FULLQR_FN void flush_present(Team& team, const Outputs&... ports) {
 }
 
 // A, B, b, g, d, rows -> r, x, l, the squared norms of r (zeros without b), whether the rank is
-// proven, the factors. A and one of b and g are needed, and of the results those two in the middle.
-// `rows` is the matrix that A was reduced from, if it was.
+// proven, the factors. Only A and the proof are needed. Without b and g, g is the identity. `rows`
+// is the matrix that A was reduced from, if it was.
 // Options: a ProofRule. With constraints, whose unknowns are not scaled, `rtol` must be well above
 // rounding, and `noise` is the bound for B with unit rows.
 template <class Team>
@@ -116,8 +116,9 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
   using E = typename Team::Element;
   using Real = RealOf<E>;
   const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[0].cols, p = operands[1].rows,
-              s = operands[9].cols;
+  const Index m = operands[0].rows, n = operands[0].cols, p = operands[1].rows;
+  const Index given_sides = max(operands[2].cols, operands[3].cols),
+              s = given_sides ? given_sides : n;
   const Index width = min(s, +sides_at_once);
   const ProofRule rule{call.options[0], call.options[1], call.options[2], call.options[3]};
   auto A_in = team.input(operands[0]), B_in = team.input(operands[1]);
@@ -166,10 +167,12 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
       take_sides(team, r_, b, first);
       take_sides(team, x_, g, first);
       take_sides(team, l_, d, first);
-      system.solve(r_, x_, l_, bool(b_in), bool(g_in), bool(r_out));
+      if (!given_sides) set_diagonal(team, x_.block(first, 0, count, count), 1);
+      system.solve(r_, x_, l_, bool(b_in), g_in || !b_in, bool(r_out));
       give_sides(team, r_out, r_, first);
       give_sides(team, x_out, x_, first);
       give_sides(team, l_out, l_, first);
+      if (!squares_out) continue;
       give_squares(team, team.target(squares_out), r_.block(0, 0, b_in ? m : 0, count), first);
     }
     if (factors_out) {
@@ -256,7 +259,7 @@ FULLQR_FN void reduce_kernel(Team& team, const Call& call) {
   auto A_in = team.input(operands[0]), b_in = team.input(operands[1]);
   auto R_out = team.output(operands[2]), c_out = team.output(operands[3]);
   auto squares_out = team.output(operands[4]);
-  TallQR<Team> qr(team, team.matrix(m, n), s);
+  TallQR<Team> qr(team, team.matrix(m, n), Sides::few(s, n));
   const auto sides = team.matrix(m, min(s, +sides_at_once));
   while (team.next()) {
     team.copy(qr.Y, team.read(A_in));

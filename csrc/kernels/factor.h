@@ -22,7 +22,7 @@ class Factorization {
   // and ones; the first k rows of R receive the triangular factor.
   FULLQR_FN void operator()(Matrix<E> A, Matrix<E> R, Matrix<E> tau) {
     const Index m = A.rows, n = A.cols, k = min(m, n);
-    const E poison = spread_non_finite(A);
+    const E poison = spread_non_finite(team_, A);
     for (Index first = 0; first < k; first += panel_) {
       const Index last = min(first + panel_, k), reach = panel_ < n ? last : n;
       for (Index j = first; j < last; ++j) {
@@ -43,19 +43,6 @@ class Factorization {
   }
 
  private:
-  // Turns a matrix with a NaN or an infinity into NaN throughout. Returns NaN for it, else zero.
-  FULLQR_FN E spread_non_finite(Matrix<E> A) {
-    using R = RealOf<E>;
-    R poison{};
-    for (Index j = 0; j < A.cols; ++j) poison += team_.sum_squares(A.column(j), R{});
-    if (any(poison != R{})) {
-      team_.each(A.rows, A.cols, [=](Index i, Index j) {
-        A(i, j) = select(poison != R{}, from_real<E>(poison), A(i, j));
-      });
-    }
-    return from_real<E>(poison);
-  }
-
   // Moves the finished columns' share of R out of A.
   FULLQR_FN void extract(Matrix<E> A, Matrix<E> R, Index first, Index last) {
     team_.each(min(A.rows, A.cols), last - first, [=](Index i, Index c) {

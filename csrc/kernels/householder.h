@@ -62,7 +62,7 @@ FULLQR_FN Reflector<E> make_reflector(Team& team, Matrix<E> x) {
 }
 
 template <class Team, class E>
-FULLQR_FN void fill(Team& team, Matrix<E> A, double value) {
+FULLQR_OUTLINED void fill(Team& team, Matrix<E> A, double value) {
   team.each(A.rows, A.cols, [=](Index i, Index j) { A(i, j) = constant<E>(value); });
 }
 
@@ -74,6 +74,20 @@ FULLQR_FN void set_diagonal(Team& team, Matrix<E> A, double value) {
 template <class Team, class E>
 FULLQR_FN void add_identity(Team& team, Matrix<E> A) {
   team.each(min(A.rows, A.cols), 1, [=](Index i, Index) { A(i, i) = A(i, i) + constant<E>(1); });
+}
+
+// Turns a matrix with a NaN or an infinity into NaN throughout. Returns NaN for it, else zero.
+template <class Team, class E>
+FULLQR_OUTLINED E spread_non_finite(Team& team, Matrix<E> A) {
+  using R = RealOf<E>;
+  R poison{};
+  for (Index j = 0; j < A.cols; ++j) poison += team.sum_squares(A.column(j), R{});
+  if (any(poison != R{})) {
+    team.each(A.rows, A.cols, [=](Index i, Index j) {
+      A(i, j) = select(poison != R{}, from_real<E>(poison), A(i, j));
+    });
+  }
+  return from_real<E>(poison);
 }
 
 // Zeroes what lies below the diagonal.
@@ -107,11 +121,25 @@ FULLQR_FN void solve_lower(Team& team, Matrix<E> X, View<E, Conj> L, View<E> inv
 // The T of Q = I - Y T Y^H, which solves T (diag(tau)^-1 + S) = I for S = strict_upper(Y^H Y).
 // The solve multiplies by tau, so tau may be zero. `gram` is left with S above its diagonal.
 template <class Team, class E>
-FULLQR_FN void wy_factor(Team& team, Matrix<E> T, Matrix<E> gram, Matrix<E> Y, View<E> tau) {
+FULLQR_OUTLINED void wy_factor(Team& team, Matrix<E> T, Matrix<E> gram, Matrix<E> Y, View<E> tau) {
   team.multiply(gram, Update::assign, Y.lower().adjoint(), Y.lower(), Shape::upper);
   fill(team, T, 0);
   set_diagonal(team, T, 1);
   team.solve(T, gram.view(), tau, Shape::upper);
+}
+
+// C = Q C or Q^H C for Q = I - Y T Y^H, where C is zero below its `top` rows. V and W are scratch.
+template <class Team, class E>
+FULLQR_OUTLINED void apply_wy(Team& team, Matrix<E> C, Matrix<E> Y, Matrix<E> T, Matrix<E> V,
+                              Matrix<E> W, bool adjoint, Index top) {
+  team.multiply(V, Update::assign, Y.block(0, 0, top, Y.cols).lower().adjoint(),
+                C.block(0, 0, top, C.cols));
+  if (adjoint) {
+    team.multiply(W, Update::assign, T.upper().adjoint(), V);
+  } else {
+    team.multiply(W, Update::assign, T.upper(), V);
+  }
+  team.multiply(C, Update::subtract, Y.lower(), W);
 }
 
 // The leading columns of Q = I - Y T Y^H. U receives T Y^H for those columns.

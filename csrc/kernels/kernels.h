@@ -5,7 +5,8 @@
 //
 //   Element, Real            a scalar, or a vector with one problem per lane
 //   next()                   moves to the next problem; false when none is left
-//   matrix(m, n), reals(m, n)   uninitialized workspace
+//   matrix(m, n), reals(m, n), places(m, n)   uninitialized workspace
+//   grows                    whether workspace may also be allocated inside the loop
 //   input(operand), read(port)  an input, and its current matrix as a View
 //   output(operand), target(port), flush(port)   an output, its Matrix, and the end of writing
 //   staged_output(operand)   an output whose target is workspace
@@ -13,11 +14,13 @@
 //   copy(C, A)
 //   multiply(C, update, A, B, wanted)   entries outside the `wanted` shape become unspecified
 //   panel(m, n)              how many reflectors to gather before a level-3 update
+//   has_panels               whether that is ever fewer than n
 //
 // and, on workspace only,
 //
 //   sum_squares(x, scale)    of scale * x, for a column x
 //   reflect(v, tau, C)       C -= v tau v^H C, for v and C that cover the same rows
+//   dots(w, v, C)            w[j] = v^H C(:, j), likewise; only if the team has panels
 //   solve(X, U, inverse, shape)   X = X U^-1, reading U above its diagonal and the diagonal's
 //                            reciprocals from `inverse` (ones if it has no data); X has this shape
 //                            and its rows start and end at multiples of 64 or with its allocation
@@ -25,6 +28,7 @@
 // Memory is written only inside these calls, and may be read anywhere between them.
 #pragma once
 
+#include "kernels/decompose.h"
 #include "kernels/factor.h"
 #include "kernels/factor_pullback.h"
 #include "kernels/pivoting.h"

@@ -1,78 +1,199 @@
-// The null space of a wide matrix of full rank, in the basis of
-// torch_fullqr/_solvers/null_space.py.
+// The null space at a given rank, in the basis of torch_fullqr/_solvers/null_space.py, and its
+// backward pass. docs/derivatives.md has the formulas.
 #pragma once
 
-#include "kernels/pivoting.h"
-#include "kernels/tall_qr.h"
+#include "kernels/any_rank.h"
 
 namespace fullqr::FULLQR_TARGET {
 
-// Row place[i] of `sorted` is row i of `plain`. Copies one way or the other.
-template <class Team, class E>
-FULLQR_FN void move_rows(Team& team, Matrix<E> sorted, Matrix<E> plain, Matrix<RealOf<E>> place,
-                         bool sort) {
-  for (Index i = 0; i < plain.rows; ++i) {
-    for (Index j = 0; j < plain.rows; ++j) {
-      const auto here = place[i] == constant<RealOf<E>>(static_cast<double>(j));
-      if (!any(here)) continue;
-      team.each(1, plain.cols, [=](Index, Index c) {
-        E &to = sort ? sorted(j, c) : plain(i, c), &from = sort ? plain(i, c) : sorted(j, c);
-        to = select(here, from, to);
-      });
-    }
-  }
-}
-
-// A -> N, and whether the rank is proven. Options: a ProofRule.
+// With its coordinates sorted, N is the end of the complete Q of the row space's projector, cut to
+// its first r columns.
 template <class Team>
-FULLQR_FN void null_space_kernel(Team& team, const Call& call) {
+class NullBasis {
   using E = typename Team::Element;
   using Real = RealOf<E>;
-  const Index m = call.operands[0].rows, n = call.operands[0].cols, free = n - m;
-  const ProofRule rule{call.options[0], call.options[1], call.options[2], call.options[3]};
-  auto A_in = team.input(call.operands[0]);
-  auto N_out = team.output(call.operands[1]), proven_out = team.output(call.operands[2]);
-  TallQR<Team> qr(team, team.matrix(n, m), 0);
-  FullRankTest<Team> full_rank(team, n, m, rule);
-  PivotedFactorization<Team> choose(team, n);
-  const auto Y = qr.Y, Z = team.matrix(n, m), sorted = team.matrix(n, m), N = team.matrix(n, free);
-  const auto T = team.matrix(m, m), W = team.matrix(m, n);
-  const auto place = team.reals(n, 1), weights = team.reals(n, 1);
-  bool weighed = false;
-  while (team.next()) {
-    const auto A = team.read(A_in);
-    team.copy(Y, A.adjoint());
-    qr.factor();
-    write_flag(team, proven_out, full_rank(qr, [&] { return A.adjoint(); }));
-    wy_factor(team, T, W.columns(0, m), Y, qr.tau.view());
-    form_q(team, Z, W.columns(0, m), Y, T);
 
-    // The axes whose projections span the row space come first, each group in its own order.
-    team.each(weighed ? 0 : n, 1,
-              [=](Index j, Index) { weights[j] = constant<Real>(std::exp(-1.0 * j / n)); });
-    weighed = true;
-    team.each(m, n, [=](Index i, Index j) { W(i, j) = conj(Z(j, i)) * weights[j]; });
-    choose(W, {false, 0, 0, 0, true});
+ public:
+  const Matrix<E> Z, N;  // orthonormal bases of the rows and of the null space
+
+  FULLQR_OUTLINED NullBasis(Team& team, Index n, Index r)
+      : Z(team.matrix(n, r)),
+        N(team.matrix(n, n - r)),
+        team_(team),
+        qr_(team, team.matrix(n, r), {max(r, n - r), true}),
+        choose_(team, n),
+        W_(team.matrix(r, n)),
+        weights_(team.reals(n, 2)),
+        order_{team.places(n, 1)} {
+    const Matrix<Real> weights = weights_;
+    team.each(n, 1, [=](Index j, Index) { weights[j] = constant<Real>(std::exp(-1.0 * j / n)); });
+  }
+
+  FULLQR_OUTLINED void find(const AnyRank<Team>& factors) {
+    const Index n = Z.rows, r = Z.cols;
+    const Matrix<E> W = W_;
+    fill(team_, Z, 0);
+    set_diagonal(team_, Z, 1);
+    factors.expand_right(Z);
+    team_.copy(W, Z.adjoint());
+    for (Index j = 0; j < n; ++j) {
+      team_.each(r, 1, [=, weight = weights_[j]](Index i, Index) { W(i, j) = W(i, j) * weight; });
+    }
+    choose_(W, {false, 0, 0, 0, true});
+    sort();
+    order_.on_rows(team_, Z);
+    team_.multiply(qr_.Y, Update::assign, Z, Z.block(0, 0, r, r).adjoint());
+    qr_.factor();
+    fill(team_, N, 0);
+    set_diagonal(team_, N.block(r, 0, n - r, n - r), 1);
+    qr_.apply(N, false);
+    order_.undo_on_rows(team_, N);
+  }
+
+  // Turns G_N into the y in the row space for which the loss changes by Re <y, A^+ dA N>. The
+  // arguments are workspace; B has the shape of Z, S is r x r, and M, H and J have n - r rows.
+  FULLQR_OUTLINED void pull_back(Matrix<E> G, Matrix<E> B, Matrix<E> S, Matrix<E> M, Matrix<E> H,
+                                 Matrix<E> J) const {
+    const Index n = Z.rows, r = Z.cols, free = n - r;
+    const Matrix<E> Q = Z, R = qr_.R, inverse = W_.column(0);
+    order_.on_rows(team_, G);
+    order_.on_rows(team_, N);
+    fill(team_, Q, 0);
+    set_diagonal(team_, Q, 1);
+    qr_.expand(Q);
+    // N = [0; I] + ([I; 0] - Q) M^H, where M = Q2 (I - R)^-H.
+    team_.each(r, r, [=](Index i, Index j) { S(i, j) = constant<E>(i == j) - R(i, j); });
+    invert_diagonal(team_, inverse, S.view());
+    team_.copy(M, Q.view().block(r, 0, free, r));
+    divide(team_, M, S.view(), inverse, true);
+    team_.copy(H, G.block(0, 0, r, free).adjoint());
+    team_.multiply(H, Update::subtract, G.adjoint(), Q);
+    divide(team_, H, S.view(), inverse, false);
+    // B is the cotangent of Q.
+    team_.multiply(B.block(0, 0, r, r), Update::assign, M.adjoint(), H);
+    team_.copy(B.block(r, 0, free, r), H.view());
+    team_.multiply(B, Update::subtract, G, M);
+    // Q also turns within its span, to keep its top triangular.
+    const Matrix<E> turn = W_.columns(0, r);
+    team_.multiply(turn, Update::assign, Q.adjoint(), B);
+    team_.each(r, r, [=](Index i, Index j) {
+      S(i, j) = (turn(i, j) - conj(turn(j, i))) * constant<Real>(i > j ? 1 : i == j ? 0.5 : 0);
+    });
+    team_.copy(J, N.block(0, 0, r, free).adjoint());
+    qr_.divide(J, false);
+    team_.multiply(H, Update::assign, N.adjoint(), B);
+    team_.multiply(H, Update::add, J, S.adjoint());
+    team_.multiply(G, Update::assign, Q, H.adjoint());
+    order_.undo_on_rows(team_, G);
+    order_.undo_on_rows(team_, N);
+  }
+
+ private:
+  // Finds the exchanges that put the chosen axes first, and keep each group in its own order.
+  FULLQR_FN void sort() {
+    const Index n = Z.rows, r = Z.cols;
+    const Matrix<Real> target = weights_.column(1);
+    const auto others = order_.others;
     Real chosen{};
     for (Index i = 0; i < n; ++i) {
       const Real position = constant<Real>(static_cast<double>(i));
-      Real is_chosen{};
-      for (Index j = 0; j < m; ++j)
-        is_chosen = select(choose.origin(j) == position, constant<Real>(1), is_chosen);
-      const Real other = constant<Real>(static_cast<double>(m)) + position - chosen;
-      team.each(1, 1, [=](Index, Index) { place[i] = select(is_chosen != Real{}, chosen, other); });
-      chosen += is_chosen;
+      MaskOf<E> is_chosen{};
+      for (Index j = 0; j < r; ++j) is_chosen = is_chosen | (choose_.origin(j) == position);
+      const Real other = constant<Real>(static_cast<double>(r)) + position - chosen;
+      team_.each(1, 1, [=](Index, Index) { target[i] = select(is_chosen, chosen, other); });
+      chosen = select(is_chosen, chosen + constant<Real>(1), chosen);
     }
-    move_rows(team, sorted, Z, place, true);
+    for (Index j = 0; j < n; ++j) {
+      const Real position = constant<Real>(static_cast<double>(j));
+      PlaceOf<E> other = place<E>(j);
+      for (Index i = j + 1; i < n; ++i) other = select(target[i] == position, place<E>(i), other);
+      team_.each(1, 1, [=](Index, Index) { others[j] = other; });
+      exchange(team_, target, j, other, true);
+    }
+  }
 
-    team.multiply(Y, Update::assign, sorted, sorted.block(0, 0, m, m).adjoint());
-    qr.factor();
-    wy_factor(team, T, W.columns(0, m), Y, qr.tau.view());
-    team.multiply(W.columns(0, free), Update::assign, T.upper(), Y.block(m, 0, free, m).adjoint());
-    team.multiply(N, Update::negate, Y.lower(), W.columns(0, free));
-    add_identity(team, N.block(m, 0, free, free));
-    move_rows(team, N, team.target(N_out), place, false);
+  Team& team_;
+  TallQR<Team> qr_;
+  PivotedFactorization<Team> choose_;
+  Matrix<E> W_;
+  Matrix<Real> weights_;  // which keep structured matrices away from ties, and scratch
+  Exchanges<Team> order_;
+};
+
+// A -> N, and a flag: 0 if A lacks the rank that N's shape implies, 2 if that is proven to be its
+// full rank, and else 1. Options: a RankRule.
+template <class Team>
+FULLQR_FN void null_space_kernel(Team& team, const Call& call) {
+  using E = typename Team::Element;
+  const Index m = call.operands[0].rows, n = call.operands[0].cols, r = n - call.operands[1].cols;
+  const auto rank = constant<RealOf<E>>(static_cast<double>(r));
+  auto A_in = team.input(call.operands[0]);
+  auto N_out = team.output(call.operands[1]), flag_out = team.output(call.operands[2]);
+  AnyRank<Team> factors(team, m, n, Sides::few(r, min(m, n)).at_once(r), RankRule(call.options));
+  NullBasis<Team> basis(team, n, r);
+  while (team.next()) {
+    const Matrix<E> flag = team.target(flag_out);
+    factors.start(team.read(A_in), rank);
+    while (factors.next()) {
+      basis.find(factors);
+      merge(team, team.target(N_out), basis.N, factors.mask);
+      const E found = select(factors.rank == rank, constant<E>(1 + factors.is_proven()), E{});
+      team.each(1, 1, [&](Index, Index) { flag[0] = select(factors.mask, found, flag[0]); });
+    }
     team.flush(N_out);
+    team.flush(flag_out);
+  }
+}
+
+// A, G_N -> G_A^T, by factoring again. The options are those of the forward pass.
+template <class Team>
+FULLQR_FN void null_space_pullback_kernel(Team& team, const Call& call) {
+  using E = typename Team::Element;
+  const Index m = call.operands[0].rows, n = call.operands[0].cols;
+  const Index free = call.operands[1].cols, r = n - free, terms = r < m ? 2 * free : free;
+  auto A_in = team.input(call.operands[0]), G_in = team.input(call.operands[1]);
+  auto G_A_out = team.output(call.operands[2]);
+  AnyRank<Team> factors(team, m, n, Sides::few(r, min(m, n)).at_once(max(r, free)),
+                        RankRule(call.options));
+  NullBasis<Team> basis(team, n, r);
+  // G_A is left right^H.
+  const auto left = team.matrix(m, 2 * free), right = team.matrix(n, 2 * free);
+  const auto h = left.columns(0, free), y = right.columns(free, free);
+  const auto B = team.matrix(n, r), S = team.matrix(r, r),
+             G_A = team.matrix(has_lanes<E> ? n : 0, m);
+  const auto M = team.matrix(free, r), H = team.matrix(free, r), rows = team.matrix(free, n);
+  while (team.next()) {
+    const auto A = team.read(A_in), G = team.read(G_in);
+    factors.start(A, constant<RealOf<E>>(static_cast<double>(r)));
+    while (factors.next()) {
+      basis.find(factors);
+      team.copy(y, G);
+      basis.pull_back(y, B, S, M, H, rows.columns(0, r));
+      // h = K^+H y, for the kept columns K and their rows of y.
+      if (factors.is_plain()) factors.qr.apply(y, true);
+      team.copy(rows, y.adjoint());
+      const Index size = factors.size();
+      const Matrix<E> u = rows.columns(0, size);
+      factors.is_plain() ? factors.qr.divide(u, true) : void(factors.cut->to_basis(rows));
+      fill(team, h, 0);
+      team.copy(h.block(0, 0, size, free), u.adjoint());
+      factors.apply_left(h, false, size);
+      team.copy(right.columns(0, free), basis.N.view());
+      if (r < m) {
+        // K moves too, and with it the projection that cuts A down to its rank.
+        factors.cut->left.divide(u, true);
+        factors.cut->unscale(u);
+        fill(team, y, 0);
+        team.copy(y.block(0, 0, size, free), u.adjoint());
+        factors.cut->left.columns.undo_on_rows(team, y);
+        team.multiply(left.columns(free, free), Update::assign, A, basis.N);
+      }
+      const Matrix<E> target = team.target(G_A_out), result = has_lanes<E> ? G_A : target;
+      team.multiply(result, Update::assign, right.columns(0, terms).adjoint().transposed(),
+                    left.columns(0, terms).view().transposed());
+      merge(team, target, result, factors.mask);
+    }
+    team.flush(G_A_out);
   }
 }
 

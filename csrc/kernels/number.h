@@ -40,6 +40,13 @@ using ScalarOf = typename Arithmetic<RealOf<E>>::Scalar;
 template <class E>
 constexpr bool is_complex = !std::is_same_v<E, RealOf<E>>;
 template <class E>
+constexpr bool has_lanes = !std::is_arithmetic_v<RealOf<E>>;
+// The result of a comparison, and the index of a row or column, for each problem that an E holds.
+template <class E>
+using MaskOf = decltype(RealOf<E>{} < RealOf<E>{});
+template <class E>
+using PlaceOf = std::conditional_t<has_lanes<E>, RealOf<E>, std::uint32_t>;
+template <class E>
 constexpr bool is_single = sizeof(ScalarOf<E>) == sizeof(float);
 template <class E>
 constexpr double epsilon = is_single<E> ? 0x1p-23 : 0x1p-52;

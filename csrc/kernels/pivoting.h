@@ -1,6 +1,7 @@
 // QR with column pivoting (Businger and Golub), and the `pivots` kernel.
 #pragma once
 
+#include "kernels/exchange.h"
 #include "kernels/householder.h"
 
 namespace fullqr::FULLQR_TARGET {
@@ -14,6 +15,8 @@ struct PivotRule {
   double matrix_tolerance;  // relative to the largest column
   double underflow;         // absolute, for a remainder that is also lost beside the largest column
   bool exhaust;             // go on after the last live column
+  bool by_rows = false;     // also bring each column's largest entry up (Powell and Reid)
+  double margin = 1;        // a live pivot within this factor of `column_tolerance` is marginal
 };
 
 template <class Team>
@@ -23,22 +26,37 @@ class PivotedFactorization {
   // What is kept about each column. `exact` is `remaining` as last computed from the entries.
   // It is dead once `remaining` is at most `floor`.
   enum Field { remaining, exact, original, floor, position, fields };
+  // A large matrix gets the updates of this many steps at once, as in LAPACK's geqp3. A step then
+  // only reads it.
+  static constexpr Index panel = 24, panels_from = 96;
 
  public:
   FULLQR_FN PivotedFactorization(Team& team, Index n)
-      : team_(team), book_(team.reals(n, fields)), combination_(team.matrix(n, 1)) {}
+      : team_(team),
+        book_(team.reals(n, fields)),
+        vectors_(team.matrix(n, 2)),
+        others_(team.places(n, 2)),
+        owed_(team.matrix(n, Team::has_panels && n >= panels_from ? panel + 2 : 0)) {}
 
   // Where column j was at the start.
   FULLQR_FN R origin(Index j) const { return book_(j, position); }
   FULLQR_FN R original_norm(Index j) const { return book_(j, original); }
   // The least live pivot over the largest norm of a column.
   FULLQR_FN R spread() const { return spread_; }
+  FULLQR_FN MaskOf<E> marginal() const { return marginal_; }
+  // These have an entry for each step. Those after a lane's last change nothing.
+  FULLQR_FN Matrix<E> tau() const { return vectors_.block(0, 1, steps_, 1); }
+  FULLQR_FN Exchanges<Team> columns() const { return {others_.block(0, 0, steps_, 1)}; }
+  FULLQR_FN Exchanges<Team> rows() const { return {others_.block(0, 1, steps_, 1)}; }
 
-  // Factors the first n columns of the workspace matrix A into LAPACK's packed form, without tau,
-  // and applies Q^H to the other columns. Returns the rank. A NaN norm counts as live.
-  FULLQR_FN R operator()(Matrix<E> A, const PivotRule& rule) {
+  // Factors up to n columns of the workspace matrix A into LAPACK's packed form, and applies Q^H to
+  // any others. Returns the rank, which is at most `most`. A NaN norm counts as live.
+  FULLQR_OUTLINED R operator()(Matrix<E> A, const PivotRule& rule, R most = constant<R>(INFINITY)) {
+    const Index m = A.rows, n = n_ = min(book_.rows, A.cols);
     const Matrix<R> book = book_;
-    const Index m = A.rows, n = book.rows;
+    const Matrix<E> taus = vectors_.column(1);
+    const auto others = others_;
+    const bool defers = owed_.cols && A.cols == n && m >= panels_from && team_.panel(m, n) < n;
     R largest{}, poison{}, rank{};
     for (Index j = 0; j < n; ++j) {
       const R size = norm(team_, A.column(j));
@@ -57,51 +75,80 @@ class PivotedFactorization {
       book(j, floor) = max(common, tolerance * book(j, original)) + poison;
     });
     R least = largest, volume = constant<R>(1);
-    for (Index j = 0; j < min(m, n); ++j) {
-      const R live = bring_forward(A, j, rule, volume);
-      if (!rule.exhaust && !any(live > R{})) break;
-      rank += live;
+    marginal_ = MaskOf<E>{};
+    Index j = 0;
+    for (; j < min(m, n); ++j) {
+      const auto live = bring_forward(A, j, rule, volume, rank < most);
+      if (!rule.exhaust && !any(live)) break;
+      const auto active = rule.exhaust ? !MaskOf<E>{} : live;
+      rank = select(live, rank + constant<R>(1), rank);
+      most = select(active, most, rank);
       volume *= book(j, remaining) / book(j, original);
       const Matrix<E> v = A.column(j, j);
+      pay(A, j, 1);
+      const PlaceOf<E> row =
+          select(active, rule.by_rows ? largest_entry(A, j) : place<E>(j), place<E>(j));
+      if (rule.by_rows) exchange(team_, A, j, row, true);
       const Reflector<E> h = make_reflector(team_, v);
-      team_.reflect(v, conj(h.tau), A.block(j, j + 1, m - j, A.cols - j - 1));
-      team_.each(1, 1, [=](Index, Index) { v[0] = h.beta; });
-      least = select(live > R{}, min(least, abs(real(h.beta))), least);
+      const E tau = select(active, h.tau, E{});
+      if (defers) {
+        defer(A, j, conj(tau));
+      } else {
+        team_.reflect(v, conj(tau), A.block(j, j + 1, m - j, A.cols - j - 1));
+      }
+      team_.each(1, 1, [=](Index, Index) {
+        v[0] = h.beta;
+        taus[j] = tau;
+        others(j, 1) = row;
+      });
+      least = select(live, min(least, abs(real(h.beta))), least);
       downdate(A, j);
     }
+    settle(A, steps_ = j);
     spread_ = least / largest;
     return rank;
   }
 
  private:
   struct Choice {
-    R column, live;  // live is 0 or 1
+    PlaceOf<E> column;
+    MaskOf<E> live;
   };
 
-  // Makes the best column the j-th, and returns 1 if it is live, else 0. `volume` is that of the
-  // earlier columns at unit length.
-  FULLQR_FN R bring_forward(Matrix<E> A, Index j, const PivotRule& rule, R volume) {
+  // Makes the best column the j-th, and says whether it is live. `volume` is that of the earlier
+  // columns at unit length, and `wanted` is false where the rank may not grow.
+  FULLQR_FN MaskOf<E> bring_forward(Matrix<E> A, Index j, const PivotRule& rule, R volume,
+                                    MaskOf<E> wanted) {
     const Matrix<R> book = book_;
-    const R tolerance = constant<R>(rule.column_tolerance);
+    const auto others = others_;
+    const R tolerance = constant<R>(rule.column_tolerance), margin = constant<R>(rule.margin);
     while (true) {
       const Choice choice = choose(j, rule);
-      exchange(A, j, choice.column);
+      const MaskOf<E> live = choice.live & wanted;
+      const PlaceOf<E> other =
+          rule.exhaust ? choice.column : select(live, choice.column, place<E>(j));
+      exchange_columns(A, j, other);
       const R fraction = book(j, remaining) / book(j, original);
       // Unit columns have no singular value below half their volume (Hong and Pan 1992).
-      const auto doubtful = (choice.live > R{}) & (volume * fraction < 2 * tolerance);
-      if (!any(doubtful)) return choice.live;
-      const auto noise = doubtful & (fraction <= tolerance * terms(A, j));
-      if (!any(noise)) return choice.live;
+      const auto doubtful = live & (volume * fraction < 2 * margin * tolerance);
+      const R limit = any(doubtful) ? tolerance * terms(A, j) : R{};
+      const auto noise = doubtful & (fraction <= limit);
+      if (!any(noise)) {
+        marginal_ = marginal_ | (doubtful & (fraction <= margin * limit));
+        team_.each(1, 1, [=](Index, Index) { others(j, 0) = other; });
+        return live;
+      }
       team_.each(1, 1, [=](Index, Index) {
         book(j, floor) = select(noise, 2 * book(j, original), book(j, floor));
       });
+      exchange_columns(A, j, other);  // back, so that a step is one exchange
     }
   }
 
   // sqrt(1 + |c|^2), where c combines the first j columns to the part of column j that they span,
   // all at unit length. What is left of a dependent column is the rounding of all those terms.
   FULLQR_FN R terms(Matrix<E> A, Index j) const {
-    const Matrix<E> x = combination_;
+    const Matrix<E> x = vectors_;
     const R scale = reciprocal(book_(j, original));
     team_.each(j, 1, [=](Index i, Index) { x[i] = A(i, j) * scale; });
     R sum = constant<R>(1);
@@ -116,36 +163,73 @@ class PivotedFactorization {
   FULLQR_FN Choice choose(Index j, const PivotRule& rule) const {
     Choice best{};
     R best_score{};
-    for (Index l = j; l < book_.rows; ++l) {
+    for (Index l = j; l < n_; ++l) {
       const R size = book_(l, remaining), start = book_(l, original);
       const auto dead = size <= book_(l, floor);
       // Dead columns score below zero, in the order of their norms.
       const R score = select(dead, -reciprocal(size), rule.equilibrate ? size / start : size);
-      const Choice next{constant<R>(static_cast<double>(l)), select(dead, R{}, constant<R>(1))};
-      if (l == j) {
-        best = next;
-        best_score = score;
-      }
-      const auto better = score > best_score;
-      best = {select(better, next.column, best.column), select(better, next.live, best.live)};
+      const auto better = l == j ? !MaskOf<E>{} : score > best_score;
+      best.column = select(better, place<E>(l), best.column);
+      best.live = (better & !dead) | (best.live & !better);
       best_score = select(better, score, best_score);
     }
     return best;
   }
 
-  FULLQR_FN void exchange(Matrix<E> A, Index j, R column) {
-    const Matrix<R> book = book_;
-    for (Index l = j + 1; l < book.rows; ++l) {
-      const auto chosen = column == constant<R>(static_cast<double>(l));
-      if (!any(chosen)) continue;
-      const auto swap = [=](auto& x, auto& y) {
-        const auto old = x;
-        x = select(chosen, y, x);
-        y = select(chosen, old, y);
-      };
-      team_.each(A.rows, 1, [=](Index i, Index) { swap(A(i, j), A(i, l)); });
-      team_.each(1, fields, [=](Index, Index f) { swap(book(j, f), book(l, f)); });
+  FULLQR_FN PlaceOf<E> largest_entry(Matrix<E> A, Index j) const {
+    PlaceOf<E> row = place<E>(j);
+    R largest = magnitude(A(j, j));
+    for (Index i = j + 1; i < A.rows; ++i) {
+      const R size = magnitude(A(i, j));
+      row = select(size > largest, place<E>(i), row);
+      largest = max(largest, size);
     }
+    return row;
+  }
+
+  FULLQR_FN void exchange_columns(Matrix<E> A, Index j, PlaceOf<E> other) {
+    exchange(team_, A.columns(0, n_), j, other);
+    exchange(team_, book_, j, other, true);
+    if (deferred_) exchange(team_, owed_.columns(0, deferred_), j, other, true);
+  }
+
+  // From row j on, a later column l lacks -Y owed_(l, :)^T, for the last `deferred_` reflectors Y.
+  // This applies one more to row j alone.
+  FULLQR_FN void defer(Matrix<E> A, Index j, E tau) {
+    if constexpr (Team::has_panels) {
+      const Index first = j - deferred_, rest = n_ - j - 1;
+      const Matrix<E> dots = owed_.column(panel), owed = owed_.block(j + 1, 0, rest, panel + 2);
+      const Matrix<E> sum = owed.column(panel), row = owed.column(panel + 1);
+      team_.dots(dots.column(0, first), A.column(j, j), A.block(j, first, A.rows - j, n_ - first));
+      team_.each(rest, 1, [=](Index l, Index) { row[l] = A(j, j + 1 + l); });
+      for (Index c = 0; c < deferred_; ++c) {
+        const E overlap = -dots[first + c], y = -A(j, first + c);
+        team_.each(rest, 1, [=](Index l, Index) {
+          sum[l] = multiply_add(sum[l], owed(l, c), overlap);
+          row[l] = multiply_add(row[l], owed(l, c), y);
+        });
+      }
+      const Matrix<E> next = owed.column(deferred_++);
+      team_.each(rest, 1, [=](Index l, Index) {
+        next[l] = tau * sum[l];
+        A(j, j + 1 + l) = row[l] - next[l];
+      });
+    }
+  }
+
+  // Brings `count` columns up to date, from the j-th on.
+  FULLQR_FN void pay(Matrix<E> A, Index j, Index count) const {
+    if constexpr (Team::has_panels) {
+      if (!deferred_) return;
+      team_.multiply(A.block(j, j, A.rows - j, count), Update::subtract,
+                     A.block(j, j - deferred_, A.rows - j, deferred_),
+                     owed_.view().block(j, 0, count, deferred_).transposed());
+    }
+  }
+
+  FULLQR_FN void settle(Matrix<E> A, Index j) {
+    pay(A, j, n_ - j);
+    deferred_ = 0;
   }
 
   // Removes row j from the norms. One that has lost half its digits to cancellation since it was
@@ -153,16 +237,18 @@ class PivotedFactorization {
   FULLQR_FN void downdate(Matrix<E> A, Index j) {
     const Matrix<R> book = book_;
     const R one = constant<R>(1), limit = sqrt(constant<R>(epsilon<E>));
-    team_.each(book.rows - j - 1, 1, [=](Index c, Index) {
+    team_.each(n_ - j - 1, 1, [=](Index c, Index) {
       const Index l = j + 1 + c;
       const R size = book(l, remaining);
       const R kept = max(one - abs2(A(j, l) * reciprocal(size)), R{});
       const auto accurate = kept * abs2(size / book(l, exact)) > limit;
       book(l, remaining) = select(size == R{}, size, select(accurate, size * sqrt(kept), -one));
     });
-    for (Index l = j + 1; l < book.rows; ++l) {
+    if (deferred_ == panel) settle(A, j + 1);
+    for (Index l = j + 1; l < n_; ++l) {
       const auto stale = book(l, remaining) < R{};
       if (!any(stale)) continue;
+      settle(A, j + 1);
       const R size = norm(team_, A.column(l, j + 1));
       team_.each(1, 1, [=](Index, Index) {
         book(l, remaining) = select(stale, size, book(l, remaining));
@@ -173,11 +259,15 @@ class PivotedFactorization {
 
   Team& team_;
   Matrix<R> book_;
-  Matrix<E> combination_;
+  Matrix<E> vectors_;  // scratch, and tau
+  Matrix<PlaceOf<E>> others_;
+  Matrix<E> owed_;  // and two columns of scratch
+  Index n_ = 0, steps_ = 0, deferred_ = 0;
   R spread_{};
+  MaskOf<E> marginal_{};
 };
 
-// A -> the permutation, the rank and the spread, as elements. Options: a PivotRule's first four.
+// A -> the permutation and the rank, as elements. Options: a PivotRule's first four.
 template <class Team>
 FULLQR_FN void pivots_kernel(Team& team, const Call& call) {
   using E = typename Team::Element;
@@ -186,22 +276,16 @@ FULLQR_FN void pivots_kernel(Team& team, const Call& call) {
                        true};
   auto A_in = team.input(call.operands[0]);
   auto order_out = team.output(call.operands[1]), rank_out = team.output(call.operands[2]);
-  auto spread_out = team.output(call.operands[3]);
   const auto A = team.matrix(m, n);
   PivotedFactorization<Team> factor(team, n);
   while (team.next()) {
     const auto order = team.target(order_out), rank = team.target(rank_out);
-    const auto spread = team.target(spread_out);
     team.copy(A, team.read(A_in));
     const auto found = factor(A, rule);
     team.each(n, 1, [&](Index j, Index) { order[j] = from_real<E>(factor.origin(j)); });
-    team.each(1, 1, [&](Index, Index) {
-      rank[0] = from_real<E>(found);
-      spread[0] = from_real<E>(factor.spread());
-    });
+    team.each(1, 1, [&](Index, Index) { rank[0] = from_real<E>(found); });
     team.flush(order_out);
     team.flush(rank_out);
-    team.flush(spread_out);
   }
 }
 

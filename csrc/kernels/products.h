@@ -37,13 +37,7 @@ FULLQR_FN void reflect_kernel(Team& team, const Call& call) {
     wy_factor(team, T, gram, Y, team.read(tau_in));
     if (C_in) {
       team.copy(X, team.read(C_in));
-      team.multiply(P, Update::assign, Y.lower().adjoint(), X);
-      if (adjoint) {
-        team.multiply(V, Update::assign, T.upper().adjoint(), P);
-      } else {
-        team.multiply(V, Update::assign, T.upper(), P);
-      }
-      team.multiply(X, Update::subtract, Y.lower(), V);
+      apply_wy(team, X, Y, T, P, V, adjoint, m);
     } else {
       form_q(team, X, V, Y, T);
     }

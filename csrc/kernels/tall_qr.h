@@ -1,5 +1,5 @@
 // A matrix with no fewer rows than columns, factored in place for solves: Q stays a product of
-// reflectors, and R can prove that the rank is full.
+// reflectors.
 #pragma once
 
 #include "kernels/factor.h"
@@ -9,6 +9,72 @@ namespace fullqr::FULLQR_TARGET {
 // Right-hand sides are taken this many at a time, so that they stay near the core.
 constexpr Index sides_at_once = 64;
 
+// What a product of reflectors will be applied to.
+struct Sides {
+  Index width;    // the most columns at once
+  bool gathered;  // in WY form, which also takes matrices that are not workspace
+
+  // T costs as much as a few of the s columns for every eight of k reflectors, taken one at a time.
+  static FULLQR_FN Sides few(Index s, Index k) {
+    return {min(s, +sides_at_once), s >= 8 && 8 * s >= k};
+  }
+  FULLQR_FN Sides at_once(Index columns) const { return {columns, gathered}; }
+};
+
+// A product Q of at most k reflectors.
+template <class Team>
+class Reflectors {
+  using E = typename Team::Element;
+
+ public:
+  FULLQR_FN Reflectors(Team& team, Index k, Sides sides) : team_(team) {
+    if (!sides.gathered) return;
+    T_ = team.matrix(k, k);
+    V_ = team.matrix(k, max(k, sides.width));
+    W_ = team.matrix(k, sides.width);
+  }
+
+  // Y has its zeros and ones written out. Both stay the caller's.
+  FULLQR_FN void set(Matrix<E> Y, Matrix<E> tau) {
+    const Index k = Y.cols;
+    Y_ = Y;
+    tau_ = tau;
+    if (T_.rows && k) wy_factor(team_, T_.block(0, 0, k, k), V_.block(0, 0, k, k), Y, tau.view());
+  }
+
+  // C = Q C or Q^H C, for the leading rows of whole columns. Those from `top` on are zero.
+  FULLQR_OUTLINED void apply(Matrix<E> C, bool adjoint, Index top) const {
+    const Index m = Y_.rows, k = Y_.cols, s = C.cols;
+    if (T_.rows && k) {
+      return apply_wy(team_, C.block(0, 0, m, s), Y_, T_.block(0, 0, k, k), V_.block(0, 0, k, s),
+                      W_.block(0, 0, k, s), adjoint, min(top, m));
+    }
+    for (Index step = 0; step < k; ++step) {
+      const Index j = adjoint ? step : k - 1 - step;
+      team_.reflect(Y_.column(j, j), adjoint ? conj(tau_[j]) : tau_[j], C.block(j, 0, m - j, s));
+    }
+  }
+
+ private:
+  Team& team_;
+  Matrix<E> Y_{}, tau_{}, T_{}, V_{}, W_{};
+};
+
+// The reciprocals of a real diagonal.
+template <class Team, class E>
+FULLQR_OUTLINED void invert_diagonal(Team& team, Matrix<E> inverse, View<E> R) {
+  team.each(inverse.rows, 1,
+            [=](Index i, Index) { inverse[i] = from_real<E>(reciprocal(real(R(i, i)))); });
+}
+
+// X = X R^-1 or X R^-H, for an upper triangular R with that `inverse` of its diagonal.
+template <class Team, class E>
+FULLQR_OUTLINED void divide(Team& team, Matrix<E> X, View<E> R, Matrix<E> inverse, bool adjoint) {
+  if (X.cols == 0) return;
+  if (adjoint) return solve_lower(team, X, R.adjoint(), inverse.view());
+  team.solve(X, R, inverse.view(), Shape::full);
+}
+
 template <class Team>
 class TallQR {
   using E = typename Team::Element;
@@ -17,217 +83,44 @@ class TallQR {
   // Y is the caller's workspace: the matrix, and after `factor` the reflectors.
   const Matrix<E> Y, R, tau, inverse;
 
-  // Q will be applied to `sides` columns in all.
-  FULLQR_FN TallQR(Team& team, Matrix<E> matrix, Index sides)
+  FULLQR_FN TallQR(Team& team, Matrix<E> matrix, Sides sides)
       : Y(matrix),
         R(team.matrix(Y.cols, Y.cols)),
         tau(team.matrix(Y.cols, 1)),
         inverse(team.matrix(Y.cols, 1)),
         team_(team),
-        factor_(team, Y.rows, Y.cols) {
-    // T costs as much as a few columns for every eight reflectors, taken one at a time.
-    const Index k = sides >= 8 && 8 * sides >= Y.cols ? Y.cols : 0;
-    T_ = team.matrix(k, k);
-    gram_ = team.matrix(k, k);
-    V_ = team.matrix(k, sides_at_once);
-    W_ = team.matrix(k, sides_at_once);
-  }
+        factor_(team, Y.rows, Y.cols),
+        Q_(team, Y.cols, sides) {}
 
-  FULLQR_FN void factor() {
+  FULLQR_OUTLINED void factor() {
     factor_(Y, R, tau);
     prepare();
   }
 
   // Comes after Y, R and tau have been filled.
-  FULLQR_FN void prepare() const {
-    const Matrix<E> R_ = R, inverse_ = inverse;
-    team_.each(R.rows, 1,
-               [=](Index i, Index) { inverse_[i] = from_real<E>(reciprocal(real(R_(i, i)))); });
-    if (T_.rows) wy_factor(team_, T_, gram_, Y, tau.view());
+  FULLQR_FN void prepare() {
+    invert_diagonal(team_, inverse, R.view());
+    Q_.set(Y, tau);
   }
 
-  // C = Q C or Q^H C, for up to `sides_at_once` whole workspace columns.
-  FULLQR_FN void apply(Matrix<E> C, bool adjoint) const {
-    if (T_.rows) {
-      const Matrix<E> V = V_.columns(0, C.cols), W = W_.columns(0, C.cols);
-      team_.multiply(V, Update::assign, Y.lower().adjoint(), C);
-      if (adjoint) {
-        team_.multiply(W, Update::assign, T_.upper().adjoint(), V);
-      } else {
-        team_.multiply(W, Update::assign, T_.upper(), V);
-      }
-      return team_.multiply(C, Update::subtract, Y.lower(), W);
-    }
-    for (Index step = 0; step < Y.cols; ++step) {
-      const Index j = adjoint ? step : Y.cols - 1 - step;
-      team_.reflect(Y.column(j, j), adjoint ? conj(tau[j]) : tau[j],
-                    C.block(j, 0, C.rows - j, C.cols));
-    }
-  }
+  FULLQR_FN void apply(Matrix<E> C, bool adjoint) const { Q_.apply(C, adjoint, Y.rows); }
+  // C = Q C, for a C that is zero below as many rows as R has.
+  FULLQR_FN void expand(Matrix<E> C) const { Q_.apply(C, false, Y.cols); }
 
-  // X = X R^-1 or X R^-H.
   FULLQR_FN void divide(Matrix<E> X, bool adjoint) const {
-    if (X.cols == 0) return;
-    if (adjoint) return solve_lower(team_, X, R.adjoint(), inverse.view());
-    team_.solve(X, R.view(), inverse.view(), Shape::full);
+    FULLQR_TARGET::divide(team_, X, R.view(), inverse, adjoint);
+  }
+
+  // Turns rows of the matrix into those of Q.
+  FULLQR_FN Matrix<E> to_basis(Matrix<E> rows) const {
+    divide(rows, false);
+    return rows;
   }
 
  private:
   Team& team_;
   Factorization<Team> factor_;
-  Matrix<E> T_, gram_, V_, W_;
+  Reflectors<Team> Q_;
 };
-
-// Bounds the singular values of a TallQR from below, in O(n^2).
-template <class Team>
-class RankProof {
-  using E = typename Team::Element;
-  using Real = RealOf<E>;
-  // Up to this size the whole inverse is formed. Beyond it, as many fixed random combinations of
-  // its rows estimate its norm. They fall short by `margin` for less than one matrix in ten
-  // million.
-  static constexpr Index probes = 16;
-  static constexpr double margin = 4;
-
- public:
-  struct Bounds {
-    Real equilibrated;  // for the matrix with unit columns
-    Real least;         // for the matrix itself
-    Real column;        // the largest norm of a column
-  };
-
-  FULLQR_FN RankProof(Team& team, Index n)
-      : team_(team),
-        weights_(team.reals(min(n, +probes), n)),
-        W_(team.matrix(min(n, +probes), n)) {}
-
-  FULLQR_FN Bounds operator()(const TallQR<Team>& qr) {
-    const Matrix<Real> weights = weights_;
-    const Matrix<E> W = W_;
-    if (!drawn_) draw();
-    Real least = constant<Real>(INFINITY), largest{}, squares{};
-    for (Index j = 0; j < W.cols; ++j) {
-      const Real size = norm(team_, qr.R.block(0, j, j + 1, 1));
-      least = min(least, size);
-      largest = max(largest, size);
-      team_.each(W.rows, 1, [=](Index i, Index) { W(i, j) = from_real<E>(weights(i, j) * size); });
-    }
-    qr.divide(W, false);
-    for (Index j = 0; j < W.cols; ++j) squares += team_.sum_squares(W.column(j), constant<Real>(1));
-    const Real bound = reciprocal(sqrt(squares));
-    return {bound, bound * least, largest};
-  }
-
- private:
-  FULLQR_FN void draw() {
-    const Matrix<Real> weights = weights_;
-    team_.each(weights.rows, weights.cols, [=](Index i, Index j) {
-      auto bits = static_cast<std::uint32_t>(i + j * probes + 1) * 0x9e3779b1u;
-      bits = (bits ^ bits >> 15) * 0x85ebca77u;
-      bits = (bits ^ bits >> 13) * 0xc2b2ae3du;
-      // Uniform, with the variance margin^2 / probes.
-      const double random =
-          (static_cast<int>(bits >> 8) * 0x1p-23 - 1) * margin * sqrt(3.0 / probes);
-      weights(i, j) = constant<Real>(weights.cols > probes ? random : i == j);
-    });
-    drawn_ = true;
-  }
-
-  Team& team_;
-  Matrix<Real> weights_;
-  Matrix<E> W_;
-  bool drawn_ = false;
-};
-
-// The options of a kernel that answers only where plain Householder QR is known to be right.
-struct ProofRule {
-  double noise;      // the least singular value with unit columns
-  double rtol;       // the least ratio of the singular values
-  double underflow;  // the least singular value
-  double like_size;  // beyond this ratio a row is light
-};
-
-// Whether a matrix has full rank, and no light rows that hold a direction of its range. The second
-// is the test of torch_fullqr/_algorithms/weighted_rows.py.
-template <class Team>
-class FullRankTest {
-  using E = typename Team::Element;
-  using Real = RealOf<E>;
-  static constexpr Index height = 256;
-
- public:
-  FULLQR_FN FullRankTest(Team& team, Index m, Index n, ProofRule rule)
-      : team_(team),
-        rule_(rule),
-        proof_(team, n),
-        rows_(team.matrix(min(m, +height), n)),
-        sizes_(team.reals(min(m, +height), 1)) {}
-
-  // `matrix()` gives the rows to look at, and is called only if the pivots differ in size.
-  template <class F>
-  FULLQR_FN auto operator()(const TallQR<Team>& qr, F matrix) {
-    const auto bounds = proof_(qr);
-    const Real spread = bounds.least / bounds.column;
-    const auto full = (bounds.equilibrated > constant<Real>(rule_.noise)) &
-                      (bounds.least > constant<Real>(rule_.underflow)) &
-                      (spread > constant<Real>(rule_.rtol * sqrt(1.0 * rows_.cols)));
-    const auto suspect = full & (spread < constant<Real>(1 / rule_.like_size));
-    Real leverage{};
-    if (any(suspect)) leverage = select(suspect, light_leverage(qr, matrix()), leverage);
-    return full & (leverage < constant<Real>(0.5));
-  }
-
- private:
-  // Takes up the rows from `first` on, and returns how many.
-  template <class Rows>
-  FULLQR_FN Index load(const Rows& A, Index first) const {
-    const Matrix<E> rows = rows_.block(0, 0, min(A.rows - first, rows_.rows), A.cols);
-    const Matrix<Real> sizes = sizes_;
-    team_.copy(rows, A.block(first, 0, rows.rows, A.cols));
-    for (Index j = 0; j < A.cols; ++j) {
-      team_.each(rows.rows, 1, [=](Index i, Index) {
-        sizes[i] = max(j ? sizes[i] : Real{}, magnitude(rows(i, j)));
-      });
-    }
-    return rows.rows;
-  }
-
-  template <class Rows>
-  FULLQR_FN Real light_leverage(const TallQR<Team>& qr, const Rows& A) const {
-    const Matrix<Real> sizes = sizes_;
-    Real heaviest{}, lightest = constant<Real>(INFINITY), leverage{};
-    for (Index first = 0; first < A.rows; first += rows_.rows) {
-      for (Index i = 0, count = load(A, first); i < count; ++i) {
-        heaviest = max(heaviest, sizes[i]);
-        lightest = min(lightest, sizes[i]);
-      }
-    }
-    const Real light = heaviest * constant<Real>(1 / rule_.like_size);
-    for (Index first = 0; first < A.rows && any(lightest < light); first += rows_.rows) {
-      const Matrix<E> Q = rows_.block(0, 0, load(A, first), A.cols);
-      team_.each(Q.rows, Q.cols,
-                 [=](Index i, Index j) { Q(i, j) = select(sizes[i] < light, Q(i, j), E{}); });
-      qr.divide(Q, false);
-      for (Index j = 0; j < Q.cols; ++j)
-        leverage += team_.sum_squares(Q.column(j), constant<Real>(1));
-    }
-    return leverage;
-  }
-
-  Team& team_;
-  ProofRule rule_;
-  RankProof<Team> proof_;
-  Matrix<E> rows_;
-  Matrix<Real> sizes_;
-};
-
-// Writes a comparison to a 1 x 1 output, as 1 or 0.
-template <class Team, class Output, class Mask>
-FULLQR_FN void write_flag(Team& team, const Output& port, Mask mask) {
-  using E = typename Team::Element;
-  const Matrix<E> flag = team.target(port);
-  team.each(1, 1, [=](Index, Index) { flag[0] = select(mask, constant<E>(1), E{}); });
-  team.flush(port);
-}
 
 }  // namespace fullqr::FULLQR_TARGET

@@ -6,13 +6,24 @@ import torch
 from support import DOUBLES, assert_near, each_dtype, randn
 
 import torch_fullqr as fq
-from torch_fullqr._algorithms import steps
+from torch_fullqr._backends import decomposition, select
+from torch_fullqr._backends.signatures import DECOMPOSE
+from torch_fullqr._backends.steps import Steps
+from torch_fullqr._factors import full_rank
 
 
-@pytest.fixture(params=["looking", "as on a GPU"])
+@pytest.fixture(params=["at once", "decomposed", "as if large, on a GPU"])
 def route(request, monkeypatch):
-    if request.param != "looking":
-        monkeypatch.setattr(steps, "may_look", lambda A: False)
+    def in_steps(kernel, arguments, run=select.run):
+        if kernel is not DECOMPOSE:
+            return run(kernel, arguments)
+        return kernel.conform(decomposition.decompose(Steps(run), *arguments))
+
+    if request.param != "at once":
+        monkeypatch.setattr(full_rank, "applies", lambda *tensors: False)
+    if "GPU" in request.param:
+        monkeypatch.setattr(decomposition, "may_look", lambda A: False)
+        monkeypatch.setattr(select, "run", in_steps)
 
 
 def weighted(A, b, heavy, weight=1e12):
@@ -47,8 +58,9 @@ def test_tall(dtype, route, path):
     assert_near((fq.pinv(A) @ b[..., None])[..., 0], x, 1e-12)
 
 
-def test_large():
-    for case in problems(200, 60, torch.float64):
+@pytest.mark.parametrize("m, n", [(200, 60), (300, 130)])
+def test_large(m, n):
+    for case in problems(m, n, torch.float64):
         assert_near(fq.lstsq(*weighted(*case)).solution, constrained(*case), 1e-12)
 
 

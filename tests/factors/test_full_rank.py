@@ -79,15 +79,6 @@ def test_lse_and_glm(dtype, m, n, p, s, compiled):
     assert_same_with_gradients(ours, by_kkt, [A, B, b, d, g], 2000 * eps(dtype))
 
 
-@each_dtype()
-@pytest.mark.parametrize("m, n", [(1, 2), (6, 7), (3, 20), (25, 40)])
-def test_null_space_has_the_basis_of_the_general_route(dtype, m, n, compiled):
-    A = conditioned((5,), m, n, dtype)
-    A[0] = torch.eye(m, n).roll(1, -1)
-    assert proven(full_rank.null_space(A)) == [True] * 5
-    assert_near(fq.null_space(A), fq.null_space(A.clone().requires_grad_()), 200 * eps(dtype))
-
-
 @each_dtype([torch.float32, torch.complex128])
 @pytest.mark.parametrize(
     "batch, m, n, s", [((), 40_001, 5, 1), ((2,), 9001, 30, 3), ((), 4000, 9, 70)]

@@ -14,17 +14,19 @@ _BLOCK_BYTES = 1 << 16  # what the kernels factor without panels
 _LEAST_BYTES = 1 << 19
 
 
-def is_short(A: Tensor, b: Tensor) -> bool:
-    """Whether the problem is too small to gain from blocks."""
-    return A.nbytes + b.nbytes < _LEAST_BYTES
+def block_count(A: Tensor, b: Tensor) -> int:
+    """How many blocks suit the problem. Below 2 it gains nothing from them."""
+    if A.nbytes + b.nbytes < _LEAST_BYTES:
+        return 1
+    m, n = A.shape[-2:]
+    # With 6 n rows in each block, their triangles add a fifth to the work.
+    return m // max(6 * n, _BLOCK_BYTES // (n * A.itemsize))
 
 
 def shorten(A: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """A problem with the same solution, and what its squared residuals lack, if anything."""
-    m, n = A.shape[-2:]
-    # With 6 n rows in each block, their triangles add a fifth to the work.
-    count = m // max(6 * n, _BLOCK_BYTES // (n * A.itemsize))
-    if count < 2 or is_short(A, b):
+    m, count = A.shape[-2], block_count(A, b)
+    if count < 2:
         return A, b, None
     count -= count % min(count, torch.get_num_threads())
     used = m - m % count

@@ -49,7 +49,7 @@ class _Augmented(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Any:
         *inputs, rule, ctx.general = arguments
-        r, x, l, squares, proven, factors = select.run(AUGMENTED, (*inputs, None, *rule, "rxlf"))
+        r, x, l, squares, proven, factors = select.run(AUGMENTED, (*inputs, None, *rule, "rxlsf"))
         ctx.save_for_backward(factors, r, x, l, proven, *inputs)
         ctx.mark_non_differentiable(proven)
         ctx.set_materialize_grads(False)
@@ -124,5 +124,5 @@ def solve_tracked(
 def solve_untracked(
     inputs: Optionals, rule: tuple[float, ...], wanted: str, rows: Tensor | None = None
 ) -> Solution:
-    """The parts that are `wanted`, among "rxl". `rows` is the matrix that A was reduced from."""
+    """The parts that are `wanted`, among "rxls". `rows` is the matrix that A was reduced from."""
     return Solution(*select.run(AUGMENTED, (*inputs, rows, *rule, wanted))[:5])

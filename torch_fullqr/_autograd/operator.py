@@ -24,7 +24,7 @@ Optionals = Sequence[Tensor | None]
 _library = torch.library.Library("torch_fullqr", "DEF")
 
 
-def _tracked(arguments: Sequence[object]) -> bool:
+def is_tracked(*arguments: object) -> bool:
     """Whether autograd needs to see a call."""
     if torch.is_grad_enabled():
         for argument in arguments:
@@ -78,7 +78,7 @@ class Operator(torch.autograd.Function):
 
         def with_autograd(arguments: Sequence[Any]) -> Tensors:
             """`torch.library`'s own autograd support has no forward mode and no `torch.func`."""
-            if private.is_plain(arguments) and not _tracked(arguments):
+            if private.is_plain(arguments) and not is_tracked(*arguments):
                 return cls.compute(arguments)
             with private.autograd_kernel():
                 return cls._direct_apply(*arguments)
@@ -98,7 +98,7 @@ class Operator(torch.autograd.Function):
         """Apply the operator by the shortest route that loses nothing."""
         if not private.is_plain(arguments):
             return cls._dispatch(arguments)
-        return cls._direct_apply(*arguments) if _tracked(arguments) else cls.compute(arguments)
+        return cls._direct_apply(*arguments) if is_tracked(*arguments) else cls.compute(arguments)
 
     @classmethod
     def route_in_graph(cls, *arguments: Any) -> Tensors:

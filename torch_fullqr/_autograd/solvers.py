@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .._algorithms import rank
 from .._backends import select
-from .._backends.signatures import SOLVE, Kernel
-from .._base.tolerances import LIKE_SIZE
+from .._backends.signatures import DECOMPOSE, SOLVE, SOLVE_PULLBACK, Kernel
+from .._base.tolerances import LIKE_SIZE, rank_rule
 from .._rules import least_squares as rules
+from .fused import FusedPullback
 from .operator import Constant, Operator, Optionals, Tensors
 from .products import matmul
 
@@ -24,23 +25,26 @@ class OrderColumns(Constant):
     evaluate = staticmethod(rank.order_columns)
 
 
-class Decompose(Constant):
-    """`A, most, rtol, rows -> Q, T, Z, rank`."""
+class Truncate(Constant):
+    """`A, most, rtol, rows ->` a `Decomposition`. `_factors.factored` explains the arguments."""
 
     kernel = Kernel(
-        "decompose",
-        "Tensor A, Tensor? most, float? rtol, int rows",
-        4,
-        lambda A, *_: rank.decomposition_shapes(A)[:4],
+        "truncate", "Tensor A, Tensor? most, float? rtol, int rows", 5, DECOMPOSE.shapes
     )
-    evaluate = staticmethod(lambda *arguments: rank.decompose(*arguments)[:4])
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        A, most, rtol, rows = arguments
+        rule = rank_rule(A.dtype, *A.shape[-2:], rtol, rows)
+        return select.run(DECOMPOSE, (A, most, *rule))[: cls.kernel.outputs]
 
 
-class Truncate(Constant):
-    """`Decompose`, and which columns of A span what the rank keeps."""
+class Decompose(Truncate):
+    """The same without the columns that are kept."""
 
-    kernel = Kernel("truncate", Decompose.kernel.arguments, 5, rank.decomposition_shapes)
-    evaluate = staticmethod(rank.decompose)
+    kernel = Kernel(
+        "decompose", Truncate.kernel.arguments, 4, lambda A, *_: DECOMPOSE.shapes(A)[:4]
+    )
 
 
 class Solve(Operator):
@@ -80,15 +84,36 @@ class Solve(Operator):
     def pullback(
         cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
     ) -> Optionals:
-        G_X, G_residual = cotangents
-        X, residual = saved[:2]
-        G_A, G_B = rules.solve_pullback(cls.solver(saved), X, residual, G_X, G_residual, needed[0])
-        return G_A, None, None, None, G_B
+        X, residual, *factors, adjoint = saved
+        G_A, G_B = SolvePullback.call(*factors, X, residual, *cotangents, adjoint, needed[0])
+        return G_A.mT if needed[0] else None, None, None, None, G_B
 
     @classmethod
     def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
         X, residual = saved[:2]
         return rules.solve_pushforward(cls.solver(saved), X, residual, tangents[0], tangents[4])
+
+
+class SolvePullback(FusedPullback):
+    """`A, Q, T, Z, X, residual, G_X, G_residual, adjoint, wants_A -> G_A^T, G_B`."""
+
+    kernel = Kernel(
+        "solve_pullback",
+        "Tensor A, Tensor Q, Tensor T, Tensor Z, Tensor X, Tensor residual, Tensor? G_X, "
+        "Tensor? G_residual, bool adjoint, bool wants_A",
+        2,
+        lambda _, *arguments: SOLVE_PULLBACK.shapes(*arguments),
+    )
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        return select.run(SOLVE_PULLBACK, (*arguments[1:-1], LIKE_SIZE, arguments[-1]))
+
+    @staticmethod
+    def rule(*arguments: Any) -> Tensors:
+        *factors, X, residual, G_X, G_residual, adjoint, wants_A = arguments
+        solver = Solve.solver((X, residual, *factors, adjoint))
+        return rules.transposed_pullback(solver, X, residual, G_X, G_residual, wants_A)
 
 
 def as_integers(column: Tensor) -> Tensor:

@@ -2,14 +2,15 @@
 
 import importlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
-from math import prod
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .signatures import NOTHING, Kernel
+from .._base.torch_private import empty_strided_cpu
+from .signatures import Kernel
 
 extension: Any
 try:
@@ -23,7 +24,6 @@ TEAMS = ("lanes", "columns")
 # The bytes of a vector in each instruction set that this processor has, widest first.
 INSTRUCTION_SETS: dict[str, int] = extension.instruction_sets if extension else {}
 _FIELDS = 6  # of an Operand in csrc/call.h
-_HUGE_PAGES_FROM = 4 << 20  # bytes: a buffer of twice the page size holds a whole page
 
 Run = Callable[[Sequence[Any]], tuple[Tensor, ...]]
 
@@ -44,6 +44,15 @@ def _operand(tensor: Tensor | None) -> list[int]:
     return [0, m, n, _batch_stride(tensor) or 0, row_stride, column_stride if n > 1 else 1]
 
 
+def _layout(X: Tensor, lacking: tuple[int, ...], dtype: torch.dtype) -> tuple[Any, ...]:
+    axes = [axis for axis in range(-X.ndim, 0) if axis not in lacking]
+    return tuple(X.shape[axis] for axis in axes), tuple(X.stride(axis) for axis in axes), dtype
+
+
+def _new(like: Tensor, shape: tuple[int, ...], strides: tuple[int, ...], dtype: Any) -> Tensor:
+    return like.new_empty_strided(shape, strides, dtype=dtype)
+
+
 class Call:
     """A kernel's operands, worked out once for arguments of given shapes and strides."""
 
@@ -56,21 +65,24 @@ class Call:
         self.options = [float(a) for a in arguments[len(inputs) :] if not isinstance(a, str)]
         self.batch: int = arguments[0].shape[:-2].numel()
         outputs = kernel.allocate((*inputs, *arguments[len(inputs) :]))
-        self._layouts = [None if X is None else (tuple(X.shape), X.stride()) for X in outputs]
-        self._copied = [
+        whole = [((), arguments[0].dtype)] * len(outputs)
+        forms = zip(outputs, kernel.trimmed(*arguments) if kernel.trimmed else whole, strict=True)
+        self.layouts = tuple(X if X is None else _layout(X, *form) for X, form in forms)
+        self.copied = [
             i for i, a in enumerate(inputs) if a is not None and _batch_stride(a) is None
         ]
-        operands = [a.contiguous() if i in self._copied else a for i, a in enumerate(inputs)]  # type: ignore[union-attr]
+        operands = [a.contiguous() if i in self.copied else a for i, a in enumerate(inputs)]  # type: ignore[union-attr]
         self._inputs = len(inputs)
         self.operands = [field for a in (*operands, *outputs) for field in _operand(a)]
 
-    def tensors(self, arguments: Sequence[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        """The inputs as the kernel reads them, and new outputs."""
-        inputs = tuple(arguments[: self._inputs])
-        if self._copied:
-            inputs = tuple(a.contiguous() if i in self._copied else a for i, a in enumerate(inputs))
-        new = inputs[0].new_empty_strided
-        return inputs, tuple([layout and new(*layout) for layout in self._layouts])
+    def inputs(self, arguments: Sequence[Any]) -> tuple[Any, ...]:
+        """As the kernel reads them."""
+        given = enumerate(arguments[: self._inputs])
+        return tuple(a.contiguous() if i in self.copied else a for i, a in given)
+
+    def outputs(self, like: Tensor) -> tuple[Any, ...]:
+        """New and uninitialized."""
+        return tuple(layout and _new(like, *layout) for layout in self.layouts)
 
     def with_addresses(self, tensors: Sequence[Tensor | None]) -> list[int]:
         """The fields of the operands, for the inputs and outputs of one run."""
@@ -85,24 +97,17 @@ def prepare(
     """A function that runs the kernel on any arguments that are laid out as these."""
     call, first = Call(kernel, arguments), arguments[0]
     if call.batch == 0:
-        return lambda arguments: call.tensors(arguments)[1]
+        return lambda arguments: call.outputs(arguments[0])
     index = extension.kernels.index(kernel.name)
     where = (
         DTYPES.index(first.dtype),
         TEAMS.index(team),
         list(INSTRUCTION_SETS).index(instruction_set),
     )
-    launch = extension.Launch(index, call.batch, call.operands, call.options, *where, threads).run
-    sizes = [
-        call.batch * prod(shape or NOTHING) * first.itemsize for shape in kernel.shapes(*arguments)
-    ]
-    large = [(i, size) for i, size in enumerate(sizes) if size >= _HUGE_PAGES_FROM]
-
-    def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
-        inputs, outputs = call.tensors(arguments)
-        for i, size in large:
-            extension.advise_huge_pages(outputs[i].data_ptr(), size)
-        launch(inputs + outputs)
-        return outputs
-
-    return run
+    launch = partial(
+        extension.Launch, index, call.batch, call.operands, call.options, *where, threads
+    )
+    if type(first) not in (Tensor, torch.nn.Parameter):  # a subclass makes its own results
+        return lambda a: launch(partial(_new, a[0]), call.layouts).run(call.inputs(a))
+    run: Run = launch(empty_strided_cpu, call.layouts).run
+    return (lambda arguments: run(call.inputs(arguments))) if call.copied else run

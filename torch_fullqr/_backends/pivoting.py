@@ -10,16 +10,16 @@ from .householder import eliminate
 
 def pivots(
     A: Tensor, equilibrate: bool, column_tolerance: float, matrix_tolerance: float, underflow: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The order of the columns, the rank and the spread. Norms are computed afresh at each step."""
+) -> tuple[Tensor, Tensor]:
+    """The order of the columns and the rank. Norms are computed afresh at each step."""
     *batch, m, n = A.shape
     positions = torch.arange(n, device=A.device).expand(*batch, 1, n)
     order, rank = positions.clone(), A.real.new_zeros((*batch, 1, 1))
     if m == 0 or n == 0:
-        return order.mT.to(A.dtype), rank.to(A.dtype), torch.ones_like(rank, dtype=A.dtype)
+        return order.mT.to(A.dtype), rank.to(A.dtype)
     block = A - poison(A)
     original = column_norms(block)
-    least = largest = original.amax(-1, keepdim=True)
+    largest = original.amax(-1, keepdim=True)
     floor = torch.maximum(matrix_tolerance * largest, lost_below(largest, underflow))
     # How the chosen columns combine to the part of each other one that they span, at unit lengths.
     C, dead = block[..., :0, :], torch.zeros_like(positions, dtype=torch.bool)
@@ -30,9 +30,7 @@ def pivots(
         dead = dead | noise | (remaining <= floor)
         score = fraction if equilibrate else remaining
         chosen = torch.where(dead, -1 / remaining, score).argmax(-1, keepdim=True)
-        live = ~dead.gather(-1, chosen)
-        rank += live
-        least = torch.where(live, least.minimum(remaining.gather(-1, chosen)), least)
+        rank += ~dead.gather(-1, chosen)
         local = positions[..., : n - j]
         exchange = torch.where(local == 0, chosen, torch.where(local == chosen, 0, local))
         order[..., j:], block, C, original, dead = (
@@ -44,4 +42,4 @@ def pivots(
         row = row[..., 1:] / row[..., :1]
         C = torch.cat([C[..., 1:] - C[..., :1] * row, row], -2)
         block, original, dead = block[..., 1:, 1:], original[..., 1:], dead[..., 1:]
-    return order.mT.to(A.dtype), rank.to(A.dtype), (least / largest).to(A.dtype)
+    return order.mT.to(A.dtype), rank.to(A.dtype)

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._rules import least_squares, reflectors
 from .._rules import qr as qr_rules
-from .._rules import reflectors
 from .._rules.triangular import divide, pad
+from .decomposition import decompose
 from .householder import lapack_geqrf, looped_geqrf
 from .pivoting import pivots
+from .steps import Steps
 
 Implementation = Callable[..., tuple[Tensor, ...]]
 
@@ -60,8 +63,20 @@ def _solve(
     return Z @ divide(W, T, adjoint=not adjoint).mH, residual
 
 
+def _solve_pullback(Q: Tensor, T: Tensor, Z: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
+    *values, adjoint, like_size, wants_A = others
+    solver = least_squares.Solver(
+        lambda B: _solve(Q, T, Z, B, adjoint, like_size),
+        lambda C: _solve(Z, T, Q, C, not adjoint, like_size),
+        torch.matmul,
+        least_squares.least_pivot(T),
+    )
+    return least_squares.transposed_pullback(solver, *values, wants_A)
+
+
 def _kernels(geqrf: Implementation) -> dict[str, Implementation]:
-    return {
+    steps = Steps(lambda kernel, arguments: kernels[kernel.name](*arguments))
+    kernels: dict[str, Implementation] = {
         "qr": partial(_qr, geqrf),
         "qr_pullback": qr_rules.qr_pullback,
         "geqrf": geqrf,
@@ -71,8 +86,11 @@ def _kernels(geqrf: Implementation) -> dict[str, Implementation]:
         "reflect_pullback": reflectors.reflect_pullback,
         "matmul": lambda A, B: (torch.matmul(B.mT, A.mT).mT,),
         "pivots": pivots,
+        "decompose": partial(decompose, steps),
         "solve": _solve,
+        "solve_pullback": _solve_pullback,
     }
+    return kernels
 
 
 # The two paths differ only in how they factor. All the rest is level-3 work in WY form.

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from math import prod
 from typing import Any
 
@@ -15,7 +15,9 @@ from .._base.torch_private import is_plain, no_autocast
 from . import memory, native, portable
 from .cuda import check as cuda_check
 from .cuda import launch as cuda
-from .signatures import NOTHING, QR, QR_PULLBACK, Kernel
+from .decomposition import decompose
+from .signatures import DECOMPOSE, NOTHING, QR, QR_PULLBACK, Kernel
+from .steps import Steps
 
 _MOST_PLANS = 4096
 _plans: dict[tuple[Any, ...], native.Run] = {}
@@ -122,12 +124,14 @@ def _threads(problem: Problem, passes: int, available: int) -> int:
 
 def _in_torch(kernel: Kernel, path: str) -> native.Run:
     implementation = portable.PATHS[path][kernel.name]
+    if kernel is DECOMPOSE:  # each of its steps may still suit a compiled kernel
+        implementation = partial(decompose, Steps(run))
 
-    def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
+    def in_torch(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
         with no_autocast(), torch.no_grad():
             return kernel.conform(implementation(*arguments))
 
-    return run
+    return in_torch
 
 
 def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
@@ -172,9 +176,9 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
 def run(kernel: Kernel, arguments: Sequence[Any]) -> tuple[Tensor, ...]:
     """Run a kernel on real tensors. The choice is made once for each layout of the arguments."""
     threads = torch.get_num_threads()
-    key: tuple[Any, ...] = (kernel, threads)
-    for a in arguments:
-        key += (a.shape, a.stride(), a.dtype, a.device) if isinstance(a, Tensor) else (a,)
+    key: tuple[Any, ...] = (kernel, threads, type(arguments[0]), *arguments[kernel.inputs :])
+    for a in arguments[: kernel.inputs]:
+        key += (None,) if a is None else (a.shape, a.stride(), a.dtype, a.device)
     plan = _plans.get(key)
     if plan is None:
         if len(_plans) >= _MOST_PLANS:

@@ -6,8 +6,10 @@ column. An output that a call does not need has no entries.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 Shapes = tuple[Any, ...]  # pairs; a kernel that is no operator may have None for an output
@@ -27,6 +29,14 @@ class Kernel:
     # another way otherwise.
     only: tuple[str, ...] = ()
     passes: int = 1  # over its operands, roughly
+    # For a CPU kernel whose outputs go straight to users: from the arguments, the matrix axes that
+    # each output lacks, and its dtype. A view or a conversion would cost as much as a small problem.
+    trimmed: Callable[..., tuple[tuple[tuple[int, ...], torch.dtype], ...]] | None = None
+
+    @cached_property
+    def inputs(self) -> int:
+        """How many of the arguments are tensors, or None in the place of one."""
+        return self.arguments.count("Tensor")
 
     def allocate(self, arguments: tuple[object, ...]) -> tuple[Any, ...]:
         """Uninitialized outputs."""
@@ -109,13 +119,25 @@ REFLECT_PULLBACK = Kernel(
     _reflect_pullback,
 )
 MATMUL = Kernel("matmul", "Tensor A, Tensor B", 1, lambda A, B: ((A.shape[-2], B.shape[-1]),))
-# The order of the columns, the rank and the spread. csrc/kernels/pivoting.h explains them.
+# The order of the columns and the rank. csrc/kernels/pivoting.h explains them.
 PIVOTS = Kernel(
     "pivots",
     "Tensor A, bool equilibrate, float column_tolerance, float matrix_tolerance, float underflow",
-    3,
-    lambda A, *_: ((A.shape[-1], 1), (1, 1), (1, 1)),
+    2,
+    lambda A, *_: ((A.shape[-1], 1), (1, 1)),
 )
+
+
+def _decompose(A: Tensor, *_: object) -> Shapes:
+    m, n = A.shape[-2:]
+    k = min(m, n)
+    return (m, k), (k, k), (n, k), (1, 1), (n, 1)
+
+
+_PROOF_RULE = "float least_equilibrated, float least_ratio, float underflow, float like_size"
+_RANK_RULE = f"{_PROOF_RULE}, float noise, float rtol"
+# The parts of a `decomposition.Decomposition`.
+DECOMPOSE = Kernel("decompose", f"Tensor A, Tensor? most, {_RANK_RULE}", 5, _decompose, passes=2)
 # Z T^-1 Q^H B, or the same with T^H, and B - Q Q^H B. csrc/kernels/solve.h has the options.
 SOLVE = Kernel(
     "solve",
@@ -125,13 +147,29 @@ SOLVE = Kernel(
 )
 
 
+def _solve_pullback(Q: Tensor, T: Tensor, Z: Tensor, X: Tensor, *others: Any) -> Shapes:
+    return (Z.shape[-2], Q.shape[-2]) if others[-1] else NOTHING, others[0].shape[-2:]
+
+
+# The transpose of G_A, and G_B.
+SOLVE_PULLBACK = Kernel(
+    "solve_pullback",
+    "Tensor Q, Tensor T, Tensor Z, Tensor X, Tensor residual, Tensor? G_X, Tensor? G_residual, "
+    "bool adjoint, float like_size, bool wants_A",
+    2,
+    _solve_pullback,
+)
+
+
 def _augmented(A: Tensor, B: Any, b: Any, g: Any, *others: Any) -> Shapes:
-    (m, n), p, s = A.shape[-2:], 0 if B is None else B.shape[-2], (g if b is None else b).shape[-1]
-    shapes = {"r": (m, s), "x": (n, s), "l": (p, s), "f": (m + max(p, n - p) + p + 1, n)}
-    r, x, l, factors = (
+    (m, n), p = A.shape[-2:], 0 if B is None else B.shape[-2]
+    s = next((X.shape[-1] for X in (b, g) if X is not None), n)
+    shapes = {"r": (m, s), "x": (n, s), "l": (p, s), "s": (1, s)}
+    shapes["f"] = (m + max(p, n - p) + p + 1, n)
+    *parts, factors = (
         shape if name in others[-1] and shape[0] else None for name, shape in shapes.items()
     )
-    return r, x, l, (1, s), (1, 1), factors
+    return *parts, (1, 1), factors
 
 
 def _augmented_pullback(factors: Tensor, r: Tensor, x: Tensor, l: Any, *others: Any) -> Shapes:
@@ -143,7 +181,6 @@ def _augmented_pullback(factors: Tensor, r: Tensor, x: Tensor, l: Any, *others: 
 # The solvers at full rank, as csrc/kernels/augmented.h describes them. `wanted` has a letter for
 # each optional output.
 _ON_THE_CPU = ("columns", "lanes")
-_PROOF_RULE = "float noise, float rtol, float underflow, float like_size"
 AUGMENTED = Kernel(
     "augmented",
     f"Tensor A, Tensor? B, Tensor? b, Tensor? g, Tensor? d, Tensor? rows, {_PROOF_RULE}, "
@@ -168,11 +205,48 @@ REDUCE = Kernel(
     row_major=True,  # so that the blocks stack without a copy
     only=_ON_THE_CPU,
 )
+
+
+def _least_squares(A: Tensor, B: Tensor, *options: Any) -> Shapes:
+    (m, n), s = A.shape[-2:], B.shape[-1]
+    shapes = {"x": (n, s), "r": (m, s), "s": (1, s), "k": (1, 1)}
+    return tuple(shape if name in options[-1] else None for name, shape in shapes.items())
+
+
+def _as_lstsq_returns(A: Tensor, *others: Any) -> Any:
+    side = (-1,) if "v" in others[-1] else ()
+    return (
+        (side, A.dtype),
+        (side, A.dtype),
+        ((-2, *side), A.dtype.to_real()),
+        ((-2, -1), torch.int64),
+    )
+
+
+# `wanted` has "x" for the solution, "r" for the residual, "s" for its squared norms and "k" for the
+# rank. With "v", B is one column, and they have no axis for it.
+LEAST_SQUARES = Kernel(
+    "least_squares",
+    f"Tensor A, Tensor B, {_RANK_RULE}, str wanted",
+    4,
+    _least_squares,
+    only=_ON_THE_CPU,
+    trimmed=_as_lstsq_returns,
+)
+# The basis, and a flag that csrc/kernels/null_space.h explains. A string only shapes the outputs.
 NULL_SPACE = Kernel(
     "null_space",
-    f"Tensor A, {_PROOF_RULE}",
+    f"Tensor A, {_RANK_RULE}, str rank",
     2,
-    lambda A, *_: ((A.shape[-1], A.shape[-1] - A.shape[-2]), (1, 1)),
+    lambda A, *options: ((A.shape[-1], A.shape[-1] - int(options[-1])), (1, 1)),
+    only=_ON_THE_CPU,
+    passes=4,
+)
+NULL_SPACE_PULLBACK = Kernel(
+    "null_space_pullback",
+    f"Tensor A, Tensor G, {_RANK_RULE}",
+    1,
+    lambda A, *_: ((A.shape[-1], A.shape[-2]),),
     only=_ON_THE_CPU,
     passes=4,
 )

@@ -1,5 +1,7 @@
 """Default tolerances."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,8 @@ LIKE_SIZE = 256
 # On repeated rows the rounding errors of a blocked QR all have one sign, and can exceed the rank
 # tolerance, though not by this factor.
 BLOCKED_ERROR = 16
+# Sums of no more terms stay within the rank tolerance even if their errors all have one sign.
+_SHORT = 32
 
 
 def pivot_tolerance(dtype: torch.dtype) -> float:
@@ -40,6 +44,32 @@ def lost_below(largest: Tensor, underflow: float) -> Tensor:
     """The size at which a column is too small to use, beside the `largest` of its matrix."""
     limits = torch.finfo(largest.dtype)
     return (limits.eps * largest).clamp(limits.tiny, max(underflow, limits.tiny))
+
+
+@lru_cache(maxsize=1024)
+def proof_rule(
+    dtype: torch.dtype, m: int, n: int, rtol: float | None, rows: int = 0, damped: bool = False
+) -> tuple[float, ...]:
+    """The ProofRule of csrc/kernels/proof.h, for a matrix that is m x n before it is made tall.
+
+    If it stands for a taller matrix, `rows` has that one's height.
+    """
+    size = max(m, n, rows)
+    # With damping the rank is full, so there is no deficiency for rounding errors to hide.
+    noise = 2 * rank_tolerance(dtype, size) * (BLOCKED_ERROR if size > _SHORT and not damped else 1)
+    # Of a wide matrix the kernel equilibrates the rows, which says nothing of the columns, and the
+    # last pivot may be sqrt(n) times smaller than the least singular value.
+    least = max((rtol or 0.0) * n**0.5, noise / m**0.5) if 0 < m < n else rtol or 0.0
+    return noise, least, underflow_tolerance(dtype), LIKE_SIZE
+
+
+@lru_cache(maxsize=1024)
+def rank_rule(
+    dtype: torch.dtype, m: int, n: int, rtol: float | None, rows: int = 0
+) -> tuple[float, ...]:
+    """The RankRule of csrc/kernels/any_rank.h."""
+    noise = rank_tolerance(dtype, max(m, n, rows))
+    return *proof_rule(dtype, m, n, rtol, rows), noise, -1.0 if rtol is None else rtol
 
 
 def unscaled_condition(dtype: torch.dtype) -> float:

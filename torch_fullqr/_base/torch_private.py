@@ -30,6 +30,16 @@ _transforms, _JVP = _C._functorch.get_interpreter_stack, _C._functorch.Transform
 _caller = threading.local()
 
 
+def _empty_strided(shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    return torch.empty_strided(shape, strides, dtype=dtype, device="cpu")
+
+
+# Inductor's allocator skips the dispatcher, and so takes half the time.
+empty_strided_cpu: Callable[..., Tensor] = getattr(
+    _C._dynamo.guards, "_empty_strided_cpu", _empty_strided
+)
+
+
 def is_plain(arguments: Iterable[object]) -> bool:
     """Whether the tensors are ordinary CPU memory, with no transform, tracer or mode watching."""
     for argument in arguments:

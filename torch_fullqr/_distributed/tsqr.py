@@ -15,7 +15,7 @@ from .._autograd.operator import Optionals, Tensors, or_zeros
 from .._autograd.products import matmul
 from .._autograd.solvers import Solve, Truncate
 from .._factors.factored import Factored, after_truncation, compressed
-from .._rules.least_squares import Solver, least_pivot
+from .._rules.least_squares import Solver, least_pivot, solve_pullback
 from .._rules.triangular import identity, pad
 from .collectives import from_first, gather, total
 
@@ -55,7 +55,9 @@ class _SplitSolve(Solve):
         cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
     ) -> Optionals:
         # Every rank must make the same collectives, whichever outputs its own loss uses.
-        return super().pullback(saved, [*map(or_zeros, cotangents, saved)], needed)
+        G_X, G_residual = map(or_zeros, cotangents, saved)
+        G_A, G_B = solve_pullback(cls.solver(saved), saved[0], saved[1], G_X, G_residual, needed[0])
+        return G_A, None, None, None, G_B
 
 
 class _SplitFactored(Factored):

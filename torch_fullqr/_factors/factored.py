@@ -6,10 +6,11 @@ from math import prod
 import torch
 from torch import Tensor
 
+from .._autograd.operator import is_tracked
 from .._autograd.products import matmul
 from .._autograd.solvers import Decompose, Solve, Truncate
 from .._base.arguments import batch_shape, expand
-from .._base.torch_private import exporting, forward_mode_active, is_free_to_read, transform_active
+from .._base.torch_private import exporting, is_free_to_read, transform_active
 
 
 class Folding:
@@ -100,9 +101,8 @@ def after_truncation(A: Tensor, kept: Tensor, factor: Callable[[Tensor], Factore
 
     That matrix keeps its rank however A changes, so the rules at constant rank are exact for it.
     """
-    tracked = (A.requires_grad and torch.is_grad_enabled()) or transform_active()
     # A recorded graph may be differentiated later.
-    if not (tracked or forward_mode_active() or exporting() or torch.jit.is_tracing()):
+    if not (is_tracked(A) or transform_active() or exporting() or torch.jit.is_tracing()):
         return A
     if not torch.compiler.is_compiling() and is_free_to_read(kept) and kept.all():
         return A

@@ -6,20 +6,19 @@ which matrices were proven, and `completed` fills in the others.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from .._algorithms.row_blocks import is_short, shorten
+from .._algorithms.row_blocks import shorten
 from .._autograd.augmented import Solution, all_proven, at_minimum, solve_tracked, solve_untracked
-from .._autograd.operator import Optionals
+from .._autograd.operator import Optionals, is_tracked
 from .._backends import select
-from .._backends.signatures import NULL_SPACE
 from .._base import tolerances
 from .._base.arguments import cast, expand
+from .._base.tolerances import proof_rule
 from .._base.torch_private import forward_mode_active
 from .._rules.norms import squared_norms
 from .._rules.triangular import identity, pad, top
@@ -27,23 +26,7 @@ from .factored import factored
 from .pair import Pair
 
 Tensors = Sequence[Tensor]
-# Sums of no more terms stay within the rank tolerance even if their errors all have one sign.
-_SHORT = 32
 _PROVEN = (0.0, 0.0, 0.0, torch.inf)  # the rule for a matrix that has passed another
-
-
-@lru_cache(maxsize=1024)
-def _rule(
-    dtype: torch.dtype, m: int, n: int, rtol: float | None, damped: bool = False
-) -> tuple[float, ...]:
-    """The kernel's ProofRule, for a matrix that is m x n before it is made tall."""
-    noise = 2 * tolerances.rank_tolerance(dtype, max(m, n))
-    # With damping the rank is full, so there is no deficiency for rounding errors to hide.
-    noise *= tolerances.BLOCKED_ERROR if max(m, n) > _SHORT and not damped else 1
-    # Of a wide matrix the kernel equilibrates the rows, which says nothing of the columns, and the
-    # last pivot may be sqrt(n) times smaller than the least singular value.
-    least = max((rtol or 0.0) * n**0.5, noise / m**0.5) if m < n else rtol or 0.0
-    return noise, least, tolerances.underflow_tolerance(dtype), tolerances.LIKE_SIZE
 
 
 def applies(*tensors: Tensor) -> bool:
@@ -51,11 +34,6 @@ def applies(*tensors: Tensor) -> bool:
     if is_dynamo_compiling() or not select.is_compiled(*tensors) or forward_mode_active():
         return False
     return 0 not in map(Tensor.numel, tensors)
-
-
-def is_tracked(*tensors: Tensor) -> bool:
-    """Whether a backward pass may follow."""
-    return torch.is_grad_enabled() and True in [X.requires_grad for X in tensors]
 
 
 def _general(A: Tensor, B: Any, b: Any, g: Any, d: Any) -> Optionals:
@@ -103,13 +81,11 @@ def least_squares(A: Tensor, B: Tensor, rtol: float | None) -> Tensors | None:
     if not applies(A, B):
         return None
     (m, n), tracked = A.shape[-2:], is_tracked(A, B)
-    rule = _rule(A.dtype, m, n, rtol)
+    rule = proof_rule(A.dtype, m, n, rtol)
     if m < n:
-        X, _, _, squares, proven = _solve((_adjoint(A), None, None, B, None), rule, "r", tracked)
+        X, _, _, squares, proven = _solve((_adjoint(A), None, None, B, None), rule, "rs", tracked)
     elif tracked:
         _, X, _, squares, proven = solve_tracked((A, None, B, None, None), rule, _general)
-    elif is_short(A, B):
-        _, X, _, squares, proven = solve_untracked((A, None, B, None, None), rule, "x")
     else:
         X, squares, proven = _by_blocks(A, B, None, rtol)
     return X, squares, proven
@@ -128,8 +104,9 @@ def _by_blocks(A: Tensor, B: Tensor, damping: Tensor | None, rtol: float | None)
     m, n = A.shape[-2:]
     short, sides, lacking = shorten(A, B)
     short, sides = damped(short, sides, damping)
-    rule, rows = _rule(A.dtype, max(m, n), n, rtol, damping is not None), None if short is A else A
-    _, X, _, squares, proven = solve_untracked((short, None, sides, None, None), rule, "x", rows)
+    rule = proof_rule(A.dtype, max(m, n), n, rtol, 0, damping is not None)
+    rows = None if short is A else A
+    _, X, _, squares, proven = solve_untracked((short, None, sides, None, None), rule, "xs", rows)
     return X, squares if lacking is None else squares + lacking, proven
 
 
@@ -163,11 +140,11 @@ def regression(A: Tensor, B: Tensor, damping: Tensor | None) -> Tensors | None:
 
 
 def residual(A: Tensor, B: Tensor, rtol: float | None) -> Tensors | None:
-    """`B - A A^+ B`."""
+    """`B - A A^+ B`, for a backward pass."""
     if not applies(A, B) or A.shape[-2] < A.shape[-1]:
         return None
-    rule = _rule(A.dtype, *A.shape[-2:], rtol)
-    found = _solve((A, None, B, None, None), rule, "r", is_tracked(A, B))
+    rule = proof_rule(A.dtype, *A.shape[-2:], rtol)
+    found = solve_tracked((A, None, B, None, None), rule, _general)
     return found.r, found.proven
 
 
@@ -176,20 +153,12 @@ def inverse(A: Tensor, rtol: float | None) -> Tensors | None:
     if not applies(A):
         return None
     *batch, m, n = A.shape
-    I = identity(A, min(m, n), min(m, n))
-    inputs = _adjoint(A) if m < n else A, None, None, I.expand(*batch, -1, -1) if batch else I, None
-    found = _solve(inputs, _rule(A.dtype, m, n, rtol), "r", is_tracked(A))
+    k, tracked = min(m, n), is_tracked(A)
+    I = identity(A, k, k).expand(*batch, k, k) if tracked else None  # the kernel has its own
+    inputs = _adjoint(A) if m < n else A, None, None, I, None
+    found = _solve(inputs, proof_rule(A.dtype, m, n, rtol), "r", tracked)
     X = found.r.contiguous() if m < n else _adjoint(found.r)
     return X, found.proven
-
-
-def null_space(A: Tensor) -> Tensors | None:
-    """The basis that `null_space` gives a wide A of full rank."""
-    m, n = A.shape[-2:]
-    if m >= n or not applies(A) or is_tracked(A):
-        return None
-    N, proven = select.run(NULL_SPACE, (A, *_rule(A.dtype, m, n, None)))
-    return N, proven
 
 
 def _pair_rule(dtype: torch.dtype) -> tuple[float, ...]:
@@ -208,7 +177,7 @@ def lse(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> Tensors | None:
     (m, n), p = A.shape[-2:], B.shape[-2]
     if not 0 <= n - p <= m or not applies(A, b, B, d):
         return None
-    found = _solve((A, B, b, None, d), _pair_rule(A.dtype), "x", is_tracked(A, b, B, d))
+    found = _solve((A, B, b, None, d), _pair_rule(A.dtype), "xs", is_tracked(A, b, B, d))
     return _own(found.x), found.squares, found.proven
 
 

@@ -64,19 +64,22 @@ def _weighted(found: System, weights: Tensor | None) -> System:
     return found._replace(A=found.A * w, B=B * w)
 
 
-def _prediction(features: Tensor, X: Tensor, projection: Tensor, weights: Tensor | None) -> Tensor:
-    """`features @ X`, with the derivatives of the `projection` of the weighted targets.
+def _with_derivatives(value: Tensor, other: Tensor) -> Tensor:
+    """A product with the coefficients, given the derivatives of the projection that it equals.
 
-    Its own would have to cancel terms as large as 1 / pivot^2. They serve only for samples that
-    weigh too little to show in the projection.
+    Its own would have to cancel terms as large as 1 / pivot^2.
     """
-    if weights is None:
-        return times(features.detach(), X.detach()) + (projection - projection.detach())
+    return value.detach() + (other - other.detach())
+
+
+def _unweighted(features: Tensor, X: Tensor, fitted: Tensor, weights: Tensor) -> Tensor:
+    """`features @ X`. Its own derivatives serve for samples too light to show in `fitted`."""
     w, product = cast(weights.unsqueeze(-1), X.dtype), times(features, X)
     sizes = magnitudes(w.detach())
     heavy = LIKE_SIZE * sizes > column_scales(sizes)
-    varying = torch.where(heavy, projection / torch.where(heavy, w, 1), product)
-    return product.detach() + (varying - varying.detach())
+    return _with_derivatives(
+        product, torch.where(heavy, fitted / torch.where(heavy, w, 1), product)
+    )
 
 
 class VarPro(nn.Module):
@@ -140,10 +143,9 @@ class VarPro(nn.Module):
             return _weighted(system("VarPro", **{"basis(x)": features, "y": y}), weights)
 
         found, rows = self._locate(features, validate)
-        X, loss, projection, is_product = self._solve(found, rows)
-        prediction = projection
-        if weights is not None or not is_product:
-            prediction = _prediction(cast(features, X.dtype), X, projection, weights)
+        X, loss, prediction = self._solve(found, rows)
+        if weights is not None:
+            prediction = _unweighted(cast(features, X.dtype), X, prediction, weights)
         prediction, coefficients = (
             shaped(M, found.vector, found.dtype).contiguous() for M in (prediction, X)
         )
@@ -172,7 +174,7 @@ class VarPro(nn.Module):
             return found
 
         found, rows = self._locate(self.coefficients, read)
-        X, loss, _, _ = self._solve(found, rows, *lacking)
+        X, loss, _ = self._solve(found, rows, *lacking)
         self._store(shaped(X, found.vector, found.dtype), found.vector)
         return loss
 
@@ -199,22 +201,23 @@ class VarPro(nn.Module):
 
     def _solve(
         self, found: System, rows: Rows, lacking: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor, bool]:
-        """X, the loss, the projection of B, and whether that was computed as `A @ X`."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """X, the loss and `A @ X`."""
         A, B = found.A, found.B
         (m, n), entries = A.shape[-2:], max(sum(rows.counts) * B.shape[-1], 1)
         damping, added = None, n - self._has_bias if self.ridge else 0
         if self.ridge:  # rows of its own, of which each rank has an equal share
             damping = identity(A, added, n) * (self.ridge * entries / len(rows.counts)) ** 0.5
         if fused := rows.are_local and lacking is None and full_rank.regression(A, B, damping):
-            X, squares, projection = fused
+            X, squares, fitted = fused
         else:
-            A, sides = full_rank.damped(A, B, damping)
-            X, residual = rows.factored(A, None, added).solve(sides)
-            squares, projection = full_rank.squares_of(residual), B - top(residual, m)
+            damped, sides = full_rank.damped(A, B, damping)
+            X, residual = rows.factored(damped, None, added).solve(sides)
+            squares = full_rank.squares_of(residual)
+            fitted = _with_derivatives(times(A.detach(), X.detach()), B - top(residual, m))
         squares = squares if lacking is None else squares + lacking
         loss = rows.total(squares.real.sum(-1).mean()) / entries
-        return X, cast(loss, real_dtype(found.dtype)), projection, bool(fused)
+        return X, cast(loss, real_dtype(found.dtype)), fitted
 
     def _store(self, coefficients: Tensor, vector: bool) -> None:
         # A tensor must not outlive its torch.func transform, nor an exported buffer change shape.

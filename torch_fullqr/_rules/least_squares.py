@@ -5,7 +5,7 @@ they reuse the factorization, form no m x m matrix, and can be differentiated ag
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -78,3 +78,9 @@ def solve_pullback(
         torch.cat([-X, F, *right], -1),
     )
     return solver.matmul(R.conj(), L).mT, G_B  # transposed, to come out by rows
+
+
+def transposed_pullback(solver: Solver, X: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
+    """`solve_pullback` as its kernel gives it: `G_A^T`, with no entries if unwanted, and `G_B`."""
+    G_A, G_B = solve_pullback(solver, X, *others)
+    return X.new_empty((*X.shape[:-2], 0, 0)) if G_A is None else G_A.mT, G_B

@@ -2,6 +2,7 @@
 
 from cmath import isfinite
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,13 +11,14 @@ from torch.linalg import lstsq as torch_lstsq
 from torch.linalg import pinv as torch_pinv
 from torch.linalg import svdvals
 
-from .._autograd.operator import Operator, Optionals, Tensors, or_zeros
+from .._autograd.operator import Operator, Optionals, Tensors
 from .._autograd.products import matmul
 from .._autograd.solvers import as_integers
 from .._backends.signatures import NOTHING, Kernel, Shapes
-from .._base.arguments import expand, real_dtype
+from .._base.arguments import broadcast, real_dtype
 from .._base.torch_private import no_autocast
 from .._factors import full_rank
+from .._rules.least_squares import Solver, solve_pullback, solve_pushforward
 from .._rules.norms import squared_norms
 from .system import shaped_squares
 
@@ -46,11 +48,11 @@ def _paired(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, bool] | None:
         return A, B, False
     if B.ndim != A.ndim or B.shape[-2] != rows[-1]:
         return None
-    sizes = list(zip(A.shape[:-2], B.shape[:-2], strict=True))
-    if any(a != b and a != 1 and b != 1 for a, b in sizes):
+    try:
+        A, B = broadcast("lstsq", A=A, B=B)
+    except ValueError:
         return None
-    batch = tuple(b if a == 1 else a for a, b in sizes)
-    return expand(A, batch), expand(B, batch), False
+    return A, B, False
 
 
 def at_full_rank(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Tensors | None:
@@ -87,6 +89,15 @@ def _shapes(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Shapes:
     return (n, B.shape[-1]), rank, (min(m, n), 1) if driver in _BY_SVD else NOTHING
 
 
+def _by_pinv(A: Tensor) -> Solver:
+    def solve(M: Tensor, inverse: Tensor, B: Tensor) -> Tensors:
+        X = inverse @ B
+        return X, B - M @ X
+
+    P, one = torch_pinv(A), A.real.new_ones(())
+    return Solver(partial(solve, A, P), partial(solve, A.mH, P.mH), torch.matmul, one)
+
+
 class Driver(Operator):
     """`A, B, rcond, driver -> X, rank, singular values`, since torch cannot compile its own.
 
@@ -116,17 +127,15 @@ class Driver(Operator):
         (A, B, *_options), G = saved, cotangents[0]
         if G is None:
             return ()
-        P = torch_pinv(A)
-        X, G_B = P @ B, P.mH @ G
-        return (B - A @ X) @ (P @ G_B).mH - G_B @ X.mH + P.mH @ X @ (G - P @ (A @ G)).mH, G_B
+        solver = _by_pinv(A)
+        X, residual = solver.solve(B)
+        return solve_pullback(solver, X, residual, G, None, True)
 
     @classmethod
     def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
-        A, B = saved[:2]
-        P, dA, dB = torch_pinv(A), or_zeros(tangents[0], A), or_zeros(tangents[1], B)
-        X = P @ B
-        Z = dA.mH @ (P.mH @ X)
-        return P @ (dB - dA @ X + P.mH @ (dA.mH @ (B - A @ X)) - A @ Z) + Z, None, None
+        solver = _by_pinv(saved[0])
+        X, residual = solver.solve(saved[1])
+        return solve_pushforward(solver, X, residual, tangents[0], tangents[1])[0], None, None
 
 
 def in_graph(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Tensors | None:

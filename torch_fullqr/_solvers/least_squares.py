@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from .._algorithms.row_blocks import block_count
 from .._autograd.solvers import as_integers
-from .._base.arguments import cast, check_flags, check_rtol, matrix
-from .._factors import full_rank
+from .._base.arguments import cast, check_flags, check_rtol, matrix, real_dtype
+from .._factors import any_rank, full_rank
 from .._factors.factored import Folding, factored
 from .._factors.rows import Rows
 from .._rules.triangular import identity
@@ -31,18 +32,29 @@ def _located(
     return *locate(caller, group, A, lambda: system(caller, A=A, B=B), ("rtol", rtol)), rtol
 
 
-def _least_squares(A: Tensor, B: Tensor, rtol: float | None, rows: Rows) -> Sequence[Tensor]:
-    """The solution, the squares and the rank, for one batch shape."""
+def _least_squares(
+    A: Tensor, B: Tensor, rtol: float | None, rows: Rows, vector: bool
+) -> Sequence[Tensor]:
+    """The results of `lstsq`, for one batch shape and in the dtype of the computation."""
+    untracked = rows.are_local and any_rank.applies(A, B)
 
     def at_any_rank(A: Tensor, B: Tensor) -> Sequence[Tensor]:
+        if untracked:
+            X, _, squares, rank = any_rank.solve(A, B, rtol, "xskv" if vector else "xsk")
+            return X, squares, rank
         factors = rows.factored(A, rtol)
         X, residual = factors.solve(B)
-        return X, rows.total(full_rank.squares_of(residual)), as_integers(factors.rank).squeeze(-1)
+        squares = rows.total(full_rank.squares_of(residual))
+        return *as_returned(X, squares), as_integers(factors.rank).squeeze(-1)
 
-    if found := rows.are_local and full_rank.least_squares(A, B, rtol):
+    def as_returned(X: Tensor, squares: Tensor) -> Sequence[Tensor]:
+        return shaped(X, vector, A.dtype), shaped_squares(squares, vector, A.dtype)
+
+    at_once = untracked and block_count(A, B) < 2
+    if found := rows.are_local and not at_once and full_rank.least_squares(A, B, rtol):
         X, squares, proven = found
         rank = A.new_full(A.shape[:-2], min(A.shape[-2:]), dtype=torch.int64)
-        return full_rank.completed((X, squares, rank, proven), at_any_rank, A, B)
+        return full_rank.completed((*as_returned(X, squares), rank, proven), at_any_rank, A, B)
     return at_any_rank(A, B)
 
 
@@ -67,14 +79,15 @@ def lstsq(
     """
     (A, B, vector, dtype, _), rows, rtol = _located("lstsq", A, B, rtol, group)
     if A.shape[:-2] == B.shape[:-2]:
-        X, squares, rank = _least_squares(A, B, rtol, rows)
+        X, squares, rank = _least_squares(A, B, rtol, rows, vector)
     else:
         folding = Folding(A, B)
-        X, squares, rank = _least_squares(folding.matrix(A), folding.sides, rtol, rows)
-        X, squares = folding.restore(X).mT.contiguous().mT, folding.restore(squares)
+        X, squares, rank = _least_squares(folding.matrix(A), folding.sides, rtol, rows, False)
+        X = shaped(folding.restore(X).mT.contiguous().mT, vector, X.dtype)
+        squares = shaped_squares(folding.restore(squares.unsqueeze(-2)), vector, X.dtype)
         if rank.shape != folding.batch:
             rank = rank.reshape(A.shape[:-2]).expand(folding.batch).contiguous()
-    return LstsqResult(shaped(X, vector, dtype), shaped_squares(squares, vector, dtype), rank)
+    return LstsqResult(cast(X, dtype), cast(squares, real_dtype(dtype)), rank)
 
 
 def project(
@@ -101,10 +114,13 @@ def project(
     (A, B, vector, dtype, _), rows, rtol = _located("project", A, B, rtol, group)
     folding = Folding(A, B)
     inputs = folding.matrix(A), folding.sides
-    found = full_rank.residual(*inputs, rtol) if rows.are_local else None
-    (residual,) = full_rank.completed(
-        found, lambda A, B: rows.factored(A, rtol).solve(B)[1:], *inputs
-    )
+    if rows.are_local and any_rank.applies(*inputs):
+        residual = any_rank.solve(*inputs, rtol, "r")[1]
+    else:
+        found = full_rank.residual(*inputs, rtol) if rows.are_local else None
+        (residual,) = full_rank.completed(
+            found, lambda A, B: rows.factored(A, rtol).solve(B)[1:], *inputs
+        )
     residual = folding.restore(residual)
     return shaped(residual if complement else B - residual, vector, dtype)
 

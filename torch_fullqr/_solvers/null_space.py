@@ -5,6 +5,8 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from .._autograd.null_basis import null_basis
+from .._autograd.operator import Tensors
 from .._base.arguments import cast, check_rtol, matrix
 from .._factorizations.explicit import factor
 from .._factorizations.pivoted import order_columns
@@ -12,6 +14,8 @@ from .._factors import full_rank
 from .._factors.factored import factored, truncated
 from .._rules.norms import poison
 from .._rules.triangular import restore_rows, take_rows
+
+_PROVEN_FULL = 2  # a flag of csrc/kernels/null_space.h
 
 
 def _common_rank(A: Tensor, rtol: float | None) -> int:
@@ -66,13 +70,19 @@ def null_space(A: Tensor, *, rank: int | None = None, rtol: float | None = None)
     A, dtype = matrix("null_space", A)
     rtol = check_rtol("null_space", rtol)
     rank = rank if rank is None else _checked_rank(A, rank, rtol)
-    found = (
-        full_rank.null_space(A) if rtol is None and (rank is None or rank == A.shape[-2]) else None
-    )
-    if found and full_rank.all_proven(found[-1]):
-        return cast(found[0], dtype)
+    m, n = A.shape[-2:]
+    fused, found = full_rank.applies(A), None
+
+    def at(rank: int) -> Tensors:
+        return null_basis(A, rank, lambda A: (_basis(A, rank),))
+
+    if fused and m < n and rank is None and rtol is None:
+        found = at(m)
+        if found[1].real.min() == _PROVEN_FULL:
+            return cast(found[0], dtype)
     known = _common_rank(A, rtol) if rank is None else rank
-    found = found if found and known == A.shape[-2] else None
+    if found is None or known != m:
+        found = at(known) if fused and 0 < known < n else None
     return cast(full_rank.completed(found, lambda A: (_basis(A, known),), A)[0], dtype)
 
 

@@ -7,6 +7,7 @@ from torch._subclasses import FakeTensorMode
 import torch_fullqr as fq
 from torch_fullqr._algorithms import rank
 from torch_fullqr._autograd.registry import OPERATORS
+from torch_fullqr._autograd.solvers import Truncate
 from torch_fullqr._backends import select
 from torch_fullqr._backends.cuda import launch as cuda
 from torch_fullqr._backends.cuda.samples import samples
@@ -67,7 +68,7 @@ def test_fallback_never_waits_for_the_device():
 def test_rank_decisions_never_wait_for_the_device(shape):
     A = torch.randn(shape, device="cpu")
     for decide in (
-        lambda A: rank.decompose(A, None, None, 0),
+        lambda A: Truncate.compute((A, None, None, 0)),
         lambda A: rank.order_columns(A, None),
     ):
         assert_alike(decide(hollow(A, "meta")), decide(A), "meta")

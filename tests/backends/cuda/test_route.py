@@ -50,7 +50,7 @@ def assert_factors(A):
         (fq.compact_wy, {"geqrf", "geqrf_pullback", "wy_factor"}),
         (lambda A: [fq.ormqr(*fq.geqrf(A), A.conj())], {"reflect", "reflect_pullback"}),
         (lambda A: fq.pivoted_qr(A)[:2], {"pivots", "qr", "qr_pullback"}),
-        (lambda A: fq.lstsq(A[..., 1:], A[..., :1])[:2], {"qr", "pivots", "solve"}),
+        (lambda A: fq.lstsq(A[..., 1:], A[..., :1])[:2], {"decompose", "solve", "solve_pullback"}),
     ],
 )
 def test_values_and_gradients(trusted, function, kernels, shape, dtype):

@@ -36,7 +36,7 @@ def prepare(kernel: Kernel, arguments: Sequence[Any]) -> native.Run:
     def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
         # Copies and scratch may be freed once the kernel is enqueued: torch hands them out again
         # only to later work on the same stream.
-        inputs, outputs = call.tensors(arguments)
+        inputs, outputs = call.inputs(arguments), call.outputs(arguments[0])
         operands = call.with_addresses(inputs + outputs)
         scratch: list[Tensor] = []
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._base.tolerances import pivot_tolerance
+from ..._base.tolerances import pivot_tolerance, rank_rule
 from .. import portable, signatures
 from ..signatures import Kernel
 
@@ -55,15 +55,32 @@ def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
     for adjoint, like_size in ((False, torch.inf), (True, 0.0)):
         factors = Q[..., :k] / 2, R[..., :k, :k], random(n, k)
         yield signatures.SOLVE, (*factors, random(m, 2), adjoint, like_size)
+        X, residual = random(n, 2), random(m, 2)
+        G_X = None if adjoint else cotangent(X)
+        options = adjoint, like_size, True
+        yield signatures.SOLVE_PULLBACK, (*factors, X, residual, G_X, cotangent(residual), *options)
     # A repeated column has its norm computed afresh, and lowers the rank.
     B = random(m, n)
     yield signatures.PIVOTS, (B, False, 0.0, 1e-4, 0.0)
     yield signatures.PIVOTS, (torch.cat([B[..., :-1], B[..., :1]], -1), True, 1e-4, 0.0, 0.0)
+    # Full rank, and then a zero column and a heavy row, which take every other route.
+    yield signatures.DECOMPOSE, (A, None, *rank_rule(dtype, m, n, None))
+    weights = torch.where(torch.arange(m, device="cpu") == m - 1, 1024, 1).unsqueeze(-1)
+    most = A.new_full((batch, 1, 1), k)
+    deficient = weights * A * (torch.arange(n, device="cpu") > 0)
+    yield signatures.DECOMPOSE, (deficient, most, *rank_rule(dtype, m, n, 0.0))
+
+
+def _invariants(Q: Tensor, T: Tensor, Z: Tensor, rank: Tensor, kept: Tensor) -> Sequence[Tensor]:
+    """What all complete orthogonal decompositions of a matrix have in common."""
+    return Q @ T.triu() @ Z.mH, Q.mH @ Q, Z.mH @ Z, rank, kept.sum(-2)
 
 
 def mismatch(kernel: Kernel, arguments: Sequence[Any], results: Sequence[Tensor]) -> str | None:
     """How a kernel's results differ from those of the portable path, if they do."""
-    expected = _REFERENCE[kernel.name](*arguments)
+    expected: Sequence[Tensor] = _REFERENCE[kernel.name](*arguments)
+    if kernel is signatures.DECOMPOSE:
+        results, expected = _invariants(*(X.cpu() for X in results)), _invariants(*expected)
     for position, (result, reference) in enumerate(zip(results, expected, strict=True)):
         if reference.numel() == 0:
             continue

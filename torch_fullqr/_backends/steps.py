@@ -1,0 +1,43 @@
+"""The kernels as steps of a longer computation on tensors that hold data."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.tolerances import underflow_tolerance
+from .signatures import MATMUL, PIVOTS, QR, Kernel
+
+
+def may_look(A: Tensor) -> bool:
+    """Whether to skip work by the values. That would stall a GPU, so there all of it is done."""
+    return A.is_cpu
+
+
+class Steps:
+    """`run` takes a kernel and its arguments."""
+
+    def __init__(self, run: Callable[[Kernel, Sequence[Any]], tuple[Tensor, ...]]) -> None:
+        self.run = run
+
+    def qr(self, A: Tensor, mode: str = "reduced") -> tuple[Tensor, ...]:
+        """Q and R."""
+        return self.run(QR, (A.resolve_conj(), mode))[:2]
+
+    def matmul(self, A: Tensor, B: Tensor) -> Tensor:
+        """`A @ B`."""
+        return self.run(MATMUL, (A.resolve_conj(), B.resolve_conj()))[0]
+
+    def pivots(
+        self, A: Tensor, noise: float = 0.0, rtol: float | None = None, equilibrate: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The order of the columns, with the live ones first, and the rank as a real 1 x 1 matrix.
+
+        That is decided by `rtol`, or if it is None by the relative `noise`. Only equilibrated
+        pivoting makes the second independent of the scales.
+        """
+        tolerances = (noise, 0.0) if rtol is None else (0.0, rtol)
+        arguments = A.resolve_conj(), equilibrate, *tolerances, underflow_tolerance(A.dtype)
+        order, rank = self.run(PIVOTS, arguments)
+        return order.real.squeeze(-1).to(torch.int64), rank.real
