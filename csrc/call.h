@@ -52,6 +52,7 @@ struct Call {
 #define FULLQR_SOLVER_KERNELS(X) \
   X(augmented)                   \
   X(augmented_pullback)          \
+  X(norms)                       \
   X(reduce)                      \
   X(least_squares)               \
   X(null_space)                  \

@@ -80,11 +80,12 @@ class AugmentedSystem {
   Matrix<E> y1_, y2_;
 };
 
-// Fills C with the columns of an input from `first` on, or with zeros if it is absent.
+// Fills C with the columns of an input from `first` on, and with zeros where that is absent.
 template <class Team, class E>
 FULLQR_FN void take_sides(Team& team, Matrix<E> C, View<E> source, Index first) {
-  if (source.data) return team.copy(C, source.block(0, first, C.rows, C.cols));
-  fill(team, C, 0);
+  const Index rows = source.data ? source.rows : 0;
+  if (rows) team.copy(C.block(0, 0, rows, C.cols), source.block(0, first, rows, C.cols));
+  if (rows < C.rows) fill(team, C.block(rows, 0, C.rows - rows, C.cols), 0);
 }
 
 template <class Team, class Output, class E>
@@ -110,13 +111,15 @@ FULLQR_FN void flush_present(Team& team, const Outputs&... ports) {
 // proven, the factors. Only A and the proof are needed. Without b and g, g is the identity. `rows`
 // is the matrix that A was reduced from, if it was.
 // Options: a ProofRule. With constraints, whose unknowns are not scaled, `rtol` must be well above
-// rounding, and `noise` is the bound for B with unit rows.
+// rounding, and `noise` is the bound for B with unit rows. Then a damping, and how many unknowns it
+// acts on: A gets that many more rows, and r and the factors are not to be had.
 template <class Team>
 FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
   using E = typename Team::Element;
   using Real = RealOf<E>;
   const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[0].cols, p = operands[1].rows;
+  const Index damped = static_cast<Index>(call.options[5]);
+  const Index m = operands[0].rows + damped, n = operands[0].cols, p = operands[1].rows;
   const Index given_sides = max(operands[2].cols, operands[3].cols),
               s = given_sides ? given_sides : n;
   const Index width = min(s, +sides_at_once);
@@ -137,7 +140,8 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
   const auto T = team.matrix(p, p), V = team.matrix(m, p), W = team.matrix(p, n);
   while (team.next()) {
     const auto given = team.read(A_in);
-    team.copy(A, given);
+    take_sides(team, A, given, 0);
+    set_diagonal(team, A.block(m - damped, 0, damped, n), call.options[4]);
     if (p) {
       const Matrix<E> Y = system.constraints.Y;
       team.copy(Y, team.read(B_in).adjoint());

@@ -58,4 +58,18 @@ FULLQR_FN void least_squares_kernel(Team& team, const Call& call) {
   }
 }
 
+// A -> the norms of its columns, as real numbers.
+template <class Team>
+FULLQR_FN void norms_kernel(Team& team, const Call& call) {
+  using E = typename Team::Element;
+  auto A_in = team.input(call.operands[0]);
+  const auto A = team.matrix(call.operands[0].rows, call.operands[0].cols);
+  while (team.next()) {
+    team.copy(A, team.read(A_in));
+    for (Index j = 0; j < A.cols; ++j) {
+      team.template write<ScalarOf<E>>(call.operands[1], j, norm(team, A.column(j)), !MaskOf<E>{});
+    }
+  }
+}
+
 }  // namespace fullqr::FULLQR_TARGET

@@ -28,6 +28,7 @@ def shorten(A: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     m, count = A.shape[-2], block_count(A, b)
     if count < 2:
         return A, b, None
+    A, b = A.detach(), b.detach()
     count -= count % min(count, torch.get_num_threads())
     used = m - m % count
     blocks = [M[..., :used, :].unflatten(-2, (count, -1)) for M in (A, b)]

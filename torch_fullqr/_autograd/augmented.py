@@ -27,6 +27,16 @@ class Solution(NamedTuple):
     proven: Tensor  # 1 x 1: 1 where the rest is to be used, else 0
 
 
+class Damping(NamedTuple):
+    """Adds `|weight X[:unknowns]|^2` to a least-squares problem."""
+
+    weight: float
+    unknowns: int
+
+
+UNDAMPED = Damping(0.0, 0)
+
+
 def is_first_derivative(cotangents: Optionals) -> bool:
     """Whether a backward pass may run kernels that nothing can differentiate or batch."""
     return not (torch.is_grad_enabled() or forward_mode_active()) and is_plain(cotangents)
@@ -49,7 +59,9 @@ class _Augmented(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Any:
         *inputs, rule, ctx.general = arguments
-        r, x, l, squares, proven, factors = select.run(AUGMENTED, (*inputs, None, *rule, "rxlsf"))
+        r, x, l, squares, proven, factors = select.run(
+            AUGMENTED, (*inputs, None, *rule, *UNDAMPED, "rxlsf")
+        )
         ctx.save_for_backward(factors, r, x, l, proven, *inputs)
         ctx.mark_non_differentiable(proven)
         ctx.set_materialize_grads(False)
@@ -122,7 +134,11 @@ def solve_tracked(
 
 
 def solve_untracked(
-    inputs: Optionals, rule: tuple[float, ...], wanted: str, rows: Tensor | None = None
+    inputs: Optionals,
+    rule: tuple[float, ...],
+    wanted: str,
+    rows: Tensor | None = None,
+    damping: Damping = UNDAMPED,
 ) -> Solution:
     """The parts that are `wanted`, among "rxls". `rows` is the matrix that A was reduced from."""
-    return Solution(*select.run(AUGMENTED, (*inputs, rows, *rule, wanted))[:5])
+    return Solution(*select.run(AUGMENTED, (*inputs, rows, *rule, *damping, wanted))[:5])

@@ -96,9 +96,10 @@ class Operator(torch.autograd.Function):
     @classmethod
     def route(cls, *arguments: Any) -> Tensors:
         """Apply the operator by the shortest route that loses nothing."""
-        if not private.is_plain(arguments):
+        tensors = arguments[: cls.kernel.inputs]
+        if not private.is_plain(tensors):
             return cls._dispatch(arguments)
-        return cls._direct_apply(*arguments) if is_tracked(*arguments) else cls.compute(arguments)
+        return cls._direct_apply(*arguments) if is_tracked(*tensors) else cls.compute(arguments)
 
     @classmethod
     def route_in_graph(cls, *arguments: Any) -> Tensors:

@@ -5,7 +5,7 @@ column. An output that a call does not need has no entries.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,7 +30,7 @@ class Kernel:
     only: tuple[str, ...] = ()
     passes: int = 1  # over its operands, roughly
     # For a CPU kernel whose outputs go straight to users: from the arguments, the matrix axes that
-    # each output lacks, and its dtype. A view or a conversion would cost as much as a small problem.
+    # each output lacks, and its dtype. A view or a cast would cost as much as a small problem.
     trimmed: Callable[..., tuple[tuple[tuple[int, ...], torch.dtype], ...]] | None = None
 
     @cached_property
@@ -90,6 +90,8 @@ def _reflect_pullback(packed: Tensor, tau: Tensor, C: Tensor | None, *_: object)
 
 # Q, R, and for a tall complete Q the packed LU factors of I - Q[:n, :n].
 QR = Kernel("qr", "Tensor A, str mode", 3, _qr)
+# The same outside an operator, where an output without entries need not be made.
+BARE_QR = replace(QR, shapes=lambda *a: tuple(None if s == NOTHING else s for s in _qr(*a)))
 QR_PULLBACK = Kernel(
     "qr_pullback",
     "Tensor Q, Tensor R, Tensor LU, Tensor? G_Q, Tensor? G_R, float tolerance",
@@ -184,7 +186,7 @@ _ON_THE_CPU = ("columns", "lanes")
 AUGMENTED = Kernel(
     "augmented",
     f"Tensor A, Tensor? B, Tensor? b, Tensor? g, Tensor? d, Tensor? rows, {_PROOF_RULE}, "
-    "str wanted",
+    "float damping, int damped, str wanted",
     6,
     _augmented,
     only=_ON_THE_CPU,
@@ -232,6 +234,14 @@ LEAST_SQUARES = Kernel(
     _least_squares,
     only=_ON_THE_CPU,
     trimmed=_as_lstsq_returns,
+)
+NORMS = Kernel(
+    "norms",
+    "Tensor A",
+    1,
+    lambda A: ((1, A.shape[-1]),),
+    only=_ON_THE_CPU,
+    trimmed=lambda A: (((), A.dtype.to_real()),),
 )
 # The basis, and a flag that csrc/kernels/null_space.h explains. A string only shapes the outputs.
 NULL_SPACE = Kernel(

@@ -7,9 +7,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-_KERNEL_DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
+KERNEL_DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 _COMPUTED_IN = {
-    **{dtype: dtype for dtype in _KERNEL_DTYPES},
+    **{dtype: dtype for dtype in KERNEL_DTYPES},
     torch.float16: torch.float32,
     torch.bfloat16: torch.float32,
     torch.complex32: torch.complex64,
@@ -97,14 +97,14 @@ def promote(
 
 
 def is_ready(first: Tensor, *others: Tensor) -> bool:
-    """Whether these are matrices that `promote` would leave as they are. It is far quicker."""
+    """Whether `promote` would leave this matrix and the others as they are. It is far quicker."""
     for X in (first, *others):
-        if type(X) is not Tensor or X.ndim < 2 or X.layout is not torch.strided or X.is_nested:
+        if type(X) is not Tensor or X.layout is not torch.strided or X.is_nested:
             return False
     for X in others:
         if X.dtype != first.dtype or X.device != first.device:
             return False
-    return first.dtype in _KERNEL_DTYPES
+    return first.ndim >= 2 and first.dtype in KERNEL_DTYPES
 
 
 def matrix(caller: str, A: Tensor) -> tuple[Tensor, torch.dtype]:

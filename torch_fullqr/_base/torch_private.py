@@ -12,6 +12,7 @@ from torch import _C, Tensor
 from torch._functorch.utils import enable_single_level_autograd_function
 from torch._subclasses import fake_tensor
 from torch.autograd import forward_ad
+from torch.compiler import is_dynamo_compiling
 
 
 def _key_set(*names: str) -> int:
@@ -48,6 +49,17 @@ def is_plain(arguments: Iterable[object]) -> bool:
     return _thread_keys().raw_repr() in _PLAIN_THREAD
 
 
+def is_bare(tensor: object) -> bool:
+    """Whether it is plain, and no derivative can follow. One quick look, for the smallest calls."""
+    return (
+        type(tensor) is Tensor
+        and not (is_dynamo_compiling() or tensor.requires_grad)
+        and forward_ad._current_level < 0
+        and _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR
+        and _thread_keys().raw_repr() in _PLAIN_THREAD
+    )
+
+
 def is_free_to_read(tensor: Tensor) -> bool:
     """Whether Python may branch on the values: none would stall, and nothing records or batches."""
     while _C._functorch.is_gradtrackingtensor(tensor):
@@ -82,7 +94,7 @@ def is_batched_gradient(tensor: Tensor) -> bool:
 
 def is_fake(tensor: Tensor) -> bool:
     """Whether the tensor was made under `FakeTensorMode`, and so has no values."""
-    return fake_tensor.is_fake(tensor)
+    return _tensor_keys(tensor).raw_repr() not in _PLAIN_TENSOR and fake_tensor.is_fake(tensor)
 
 
 def faking() -> bool:

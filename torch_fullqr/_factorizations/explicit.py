@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 
 from .._autograd.factorizations import QR
-from .._base.arguments import cast, check_choice, check_flags, matrix
+from .._backends import select
+from .._backends.signatures import BARE_QR
+from .._base.arguments import KERNEL_DTYPES, cast, check_choice, check_flags, matrix
+from .._base.torch_private import is_bare
 
 Mode = Literal["reduced", "complete", "r"]
 MODES = ("reduced", "complete", "r")
@@ -61,6 +64,15 @@ def finish(Q: Tensor, R: Tensor, mode: str, dtype: torch.dtype) -> tuple[Tensor,
     return R.new_empty(0, dtype=dtype) if mode == "r" else cast(Q, dtype), cast(R, dtype)
 
 
+def _qr(caller: str, A: Tensor, mode: str, positive: bool) -> QRResult:
+    simple = positive is False and (mode == "reduced" or mode == "complete")
+    if simple and is_bare(A) and A.ndim >= 2 and A.dtype in KERNEL_DTYPES:
+        Q, R, _ = select.run(BARE_QR, (A, mode))  # the layers between cost as much as a small QR
+        return QRResult(Q, R)
+    A, dtype = _checked(caller, A, mode, positive)
+    return QRResult(*finish(*factor(A, mode, positive), mode, dtype))
+
+
 def qr(A: Tensor, mode: Mode = "reduced", *, positive: bool = False) -> QRResult:
     """Factor `A = Q R`, with orthonormal columns in Q and R upper triangular.
 
@@ -76,8 +88,7 @@ def qr(A: Tensor, mode: Mode = "reduced", *, positive: bool = False) -> QRResult
     Returns:
         The named tuple `(Q, R)`.
     """
-    A, dtype = _checked("qr", A, mode, positive)
-    return QRResult(*finish(*factor(A, mode, positive), mode, dtype))
+    return _qr("qr", A, mode, positive)
 
 
 def full_qr(A: Tensor, *, positive: bool = False) -> QRResult:
@@ -93,8 +104,7 @@ def full_qr(A: Tensor, *, positive: bool = False) -> QRResult:
     Returns:
         The named tuple `(Q, R)`, of shapes `(..., m, m)` and `(..., m, n)`.
     """
-    A, dtype = _checked("full_qr", A, "complete", positive)
-    return QRResult(*finish(*factor(A, "complete", positive), "complete", dtype))
+    return _qr("full_qr", A, "complete", positive)
 
 
 def lq(A: Tensor, mode: Mode = "reduced", *, positive: bool = False) -> LQResult:

@@ -13,7 +13,15 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from .._algorithms.row_blocks import shorten
-from .._autograd.augmented import Solution, all_proven, at_minimum, solve_tracked, solve_untracked
+from .._autograd.augmented import (
+    UNDAMPED,
+    Damping,
+    Solution,
+    all_proven,
+    at_minimum,
+    solve_tracked,
+    solve_untracked,
+)
 from .._autograd.operator import Optionals, is_tracked
 from .._backends import select
 from .._base import tolerances
@@ -87,43 +95,39 @@ def least_squares(A: Tensor, B: Tensor, rtol: float | None) -> Tensors | None:
     elif tracked:
         _, X, _, squares, proven = solve_tracked((A, None, B, None, None), rule, _general)
     else:
-        X, squares, proven = _by_blocks(A, B, None, rtol)
+        X, squares, proven = _by_blocks(A, B, UNDAMPED, rtol)
     return X, squares, proven
 
 
-def damped(A: Tensor, B: Tensor, damping: Tensor | None) -> tuple[Tensor, Tensor]:
-    """With rows that add `|damping X|^2` to `|A X - B|^2`."""
-    if damping is None:
+def damped(A: Tensor, B: Tensor, damping: Damping) -> tuple[Tensor, Tensor]:
+    """With the damping as rows of its own."""
+    if not damping.unknowns:
         return A, B
-    A = torch.cat([A, expand(damping, A.shape[:-2])], -2)
+    rows = identity(A, damping.unknowns, A.shape[-1]) * damping.weight
+    A = torch.cat([A, expand(rows, A.shape[:-2])], -2)
     return A, pad(B, A.shape[-2], B.shape[-1])
 
 
-def _by_blocks(A: Tensor, B: Tensor, damping: Tensor | None, rtol: float | None) -> Tensors:
+def _by_blocks(A: Tensor, B: Tensor, damping: Damping, rtol: float | None) -> Tensors:
     """The X and the squares of the damped problem, which is tall, with no derivatives."""
     m, n = A.shape[-2:]
     short, sides, lacking = shorten(A, B)
-    short, sides = damped(short, sides, damping)
-    rule = proof_rule(A.dtype, max(m, n), n, rtol, 0, damping is not None)
+    rule = proof_rule(A.dtype, max(m, n), n, rtol, 0, damping.unknowns > 0)
     rows = None if short is A else A
-    _, X, _, squares, proven = solve_untracked((short, None, sides, None, None), rule, "xs", rows)
+    inputs = short, None, sides, None, None
+    _, X, _, squares, proven = solve_untracked(inputs, rule, "xs", rows, damping)
     return X, squares if lacking is None else squares + lacking, proven
 
 
-def regression(A: Tensor, B: Tensor, damping: Tensor | None) -> Tensors | None:
+def regression(A: Tensor, B: Tensor, damping: Damping) -> Tensors | None:
     """X, the squares and `A X` for the damped problem, or None unless every rank is proven.
 
     Nothing is kept of the factors, which the gradient of the squares does not need.
     """
     m, n = A.shape[-2:]
-    if (
-        not applies(A, B)
-        or A.shape[:-2] != B.shape[:-2]
-        or m + (0 if damping is None else len(damping)) < n
-    ):
+    if not applies(A, B) or A.shape[:-2] != B.shape[:-2] or m + damping.unknowns < n:
         return None
-    with torch.no_grad():
-        X, squares, proven = _by_blocks(A, B, damping, None)
+    X, squares, proven = _by_blocks(A, B, damping, None)
     if not all_proven(proven):
         return None
 

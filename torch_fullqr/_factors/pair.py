@@ -4,14 +4,9 @@ import torch
 from torch import Tensor
 
 from .._autograd.solvers import OrderColumns
-from .._rules.norms import column_norms, frobenius_norms, over, poison
+from .._rules.norms import over, poison
 from .factored import factored, times
-
-
-def power_of_two(size: Tensor) -> Tensor:
-    """A divisor near `size` that adds no rounding: 1 where the size is 0 or not finite."""
-    usable = (size > 0) & size.isfinite()
-    return (torch.where(usable, size, 1).log2() - 0.5).floor().exp2()
+from .sizes import column_sizes, power_of_two, whole_size
 
 
 class Pair:
@@ -23,10 +18,10 @@ class Pair:
     """
 
     def __init__(self, P: Tensor, C: Tensor) -> None:
-        unit_P = over(P.detach(), power_of_two(column_norms(P.detach())))
-        unit_C = over(C.detach(), power_of_two(frobenius_norms(C.detach())))
+        unit_P = over(P.detach(), power_of_two(column_sizes(P)))
+        unit_C = over(C.detach(), power_of_two(whole_size(C)))
         joint = torch.cat([unit_P, unit_C], -1)
-        self.scales = power_of_two(column_norms(joint.mT)).mT
+        self.scales = power_of_two(column_sizes(joint.mT)).mT
         self.P, self.C = over(P, self.scales), over(C, self.scales)
         _, rank = OrderColumns.call(over(joint, self.scales), None)
         self.deficient = (rank.real + poison(joint).real < P.shape[-2])[..., 0, 0]

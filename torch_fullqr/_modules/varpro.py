@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
+from math import prod
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .._autograd.augmented import UNDAMPED, Damping
 from .._base.arguments import (
     batch_shape,
     cast,
@@ -24,7 +26,7 @@ from .._factors import full_rank
 from .._factors.factored import times
 from .._factors.rows import Rows
 from .._rules.norms import column_scales, magnitudes
-from .._rules.triangular import identity, top
+from .._rules.triangular import top
 from .._solvers.system import System, locate, shaped, shortened, system
 
 if TYPE_CHECKING:
@@ -205,18 +207,18 @@ class VarPro(nn.Module):
         """X, the loss and `A @ X`."""
         A, B = found.A, found.B
         (m, n), entries = A.shape[-2:], max(sum(rows.counts) * B.shape[-1], 1)
-        damping, added = None, n - self._has_bias if self.ridge else 0
-        if self.ridge:  # rows of its own, of which each rank has an equal share
-            damping = identity(A, added, n) * (self.ridge * entries / len(rows.counts)) ** 0.5
+        damping = UNDAMPED
+        if self.ridge:  # each rank has an equal share
+            damping = Damping((self.ridge * entries / len(rows.counts)) ** 0.5, n - self._has_bias)
         if fused := rows.are_local and lacking is None and full_rank.regression(A, B, damping):
             X, squares, fitted = fused
         else:
             damped, sides = full_rank.damped(A, B, damping)
-            X, residual = rows.factored(damped, None, added).solve(sides)
+            X, residual = rows.factored(damped, None, damping.unknowns).solve(sides)
             squares = full_rank.squares_of(residual)
             fitted = _with_derivatives(times(A.detach(), X.detach()), B - top(residual, m))
         squares = squares if lacking is None else squares + lacking
-        loss = rows.total(squares.real.sum(-1).mean()) / entries
+        loss = rows.total(squares.real.sum()) / (entries * prod(squares.shape[:-1]))
         return X, cast(loss, real_dtype(found.dtype)), fitted
 
     def _store(self, coefficients: Tensor, vector: bool) -> None:
@@ -227,9 +229,12 @@ class VarPro(nn.Module):
         if not compiled and is_fake(coefficients) and not is_fake(self.coefficients):
             return
         # Outside inference mode, nothing could write to buffers that were made in it.
-        with nullcontext() if compiled else torch.inference_mode(False):
+        leave = not compiled and torch.is_inference_mode_enabled()
+        with torch.inference_mode(False) if leave else nullcontext():
             self.coefficients = contiguous_copy(coefficients)
-            self._vector = torch.ones(int(vector), device=coefficients.device)
+            flag, device = self._vector, coefficients.device
+            if compiled or flag.shape[0] != vector or flag.device != device:
+                self._vector = torch.ones(int(vector), device=device)
 
     def predict(self, x: Any) -> Tensor:
         """`basis(x) @ coefficients`, with the stored coefficients."""

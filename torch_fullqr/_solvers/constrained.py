@@ -25,8 +25,9 @@ from .._base.tolerances import (
 )
 from .._factors import full_rank
 from .._factors.factored import times
-from .._factors.pair import Pair, power_of_two
-from .._rules.norms import column_norms, frobenius_norms, over
+from .._factors.pair import Pair
+from .._factors.sizes import column_sizes, power_of_two, whole_size
+from .._rules.norms import over
 from .system import shaped, shaped_squares
 
 _INCONSISTENT, _NOT_UNIQUE = 1, 2
@@ -73,14 +74,14 @@ def _inconsistent(left: Tensor, b: Tensor, *terms: tuple[Tensor, Tensor]) -> Ten
     for M, X in terms:
         size = size + times(M.detach().abs(), X.detach().abs())
     left, tolerance = left.detach(), consistency_tolerance(b.dtype)
-    length = column_norms(left)
+    length = column_sizes(left)
     # `left` combines the equations that contradict each other. The others add only their rounding.
     involved = (over(left, length).abs() * size).sum(-2, keepdim=True)
-    rounding = column_norms(b.detach())
+    rounding = column_sizes(b)
     for M, X in terms:
-        rounding = rounding + frobenius_norms(M.detach()) * column_norms(X.detach())
+        rounding = rounding + whole_size(M) * column_sizes(X)
     rounding = rank_tolerance(b.dtype, b.shape[-2]) * rounding
-    limit = (tolerance * involved).maximum(rounding).minimum(tolerance * column_norms(size))
+    limit = (tolerance * involved).maximum(rounding).minimum(tolerance * column_sizes(size))
     return (length > limit).any(-1).squeeze(-1)
 
 
@@ -88,7 +89,7 @@ def _without_lost_unknowns(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     """Zeros for the columns that are too small to use in both. B has rows of about unit length."""
     if A.shape[-1] == 0:
         return A, B
-    in_A, in_B = column_norms(A.detach()), column_norms(B.detach())
+    in_A, in_B = column_sizes(A), column_sizes(B)
     underflow = underflow_tolerance(A.dtype)
     lost = (in_A <= lost_below(in_A.amax(-1, keepdim=True), underflow)) & (in_B <= underflow)
     return A.masked_fill(lost, 0), B.masked_fill(lost, 0)
@@ -130,7 +131,7 @@ def _lse(caller: str, A: Tensor, b: Tensor, B: Tensor, d: Tensor, check: bool) -
 
 
 def _lse_at_any_rank(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    scales = power_of_two(column_norms(B.detach().mT)).mT  # the units of a constraint are arbitrary
+    scales = power_of_two(column_sizes(B.mT)).mT  # the units of a constraint are arbitrary
     B, d = over(B, scales), over(d, scales)
     A, B = _without_lost_unknowns(A, B)
     pair = Pair(B.mH, A.mH)

@@ -32,8 +32,12 @@ class System(NamedTuple):
 def system(caller: str, **pair: Tensor) -> System:
     """Validate a matrix and a right-hand side, given under the names that errors should use."""
     (first, A), (second, B) = pair.items()
-    if is_ready(A, B) and B.shape[:-1] == A.shape[:-1]:
-        return System(A, B, False, A.dtype, A.shape[-2])
+    if is_ready(A, B):
+        rows, shape = A.shape[:-1], B.shape
+        if shape[:-1] == rows:
+            return System(A, B, False, A.dtype, rows[-1])
+        if shape == rows:
+            return System(A, B.unsqueeze(-1), True, A.dtype, rows[-1])
     (A, B), dtype = promote(caller, (second,), **pair)
     B, vector = right_hand_side(caller, **{first: A, second: B})
     batch_shape(caller, **{first: A, second: B})
