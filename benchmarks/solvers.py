@@ -73,7 +73,7 @@ def _varpro_steps(m: int, n: int) -> tuple[Call, Call]:
 
 def solvers(meter: Meter) -> Iterator[Row]:
     """The other solvers, and `lstsq` at deficient rank"""
-    for batch, m, n, rank in [(1024, 16, 8, 5), (1, 1000, 300, 150)]:
+    for batch, m, n, rank in [(1024, 16, 8, 5), (1, 1000, 300, 150), (1, 200, 2000, 100)]:
         A, B = _randn(batch, m, rank) @ _randn(batch, rank, n), _randn(batch, m, 1)
         calls = partial(torch.linalg.lstsq, A, B, driver="gelsd"), partial(fq.lstsq, A, B)
         yield meter.compare(f"`lstsq` {label(A.shape)}, rank {rank}; `gelsd`", *calls)
@@ -85,6 +85,12 @@ def solvers(meter: Meter) -> Iterator[Row]:
         if shape[1] < shape[2]:
             calls = partial(torch.linalg.svd, A), partial(fq.null_space, A)
             yield meter.compare(f"`null_space` {label(shape)}; SVD", *calls)
+    for shape in [(1, 20, 9), (2048, 20, 9)]:
+        A, rank = _randn(shape), shape[2] - 1
+        by_svd = with_backward(lambda A: torch.linalg.svd(A, full_matrices=False).Vh[:, -1], A)
+        ours = with_backward(partial(fq.null_space, rank=rank), A)
+        case = f"`null_space` {label(shape)}, rank {rank}, with gradient; SVD"
+        yield meter.compare(case, by_svd, ours)
     for batch, m, n, p in [(1, 24, 8, 2), (2048, 24, 8, 2), (1, 800, 160, 40)]:
         inputs = [_randn(batch, *shape) for shape in [(m, n), (m, 1), (p, n), (p, 1)]]
         pairs = zip(_calls(_kkt, *inputs), _calls(lambda *X: fq.lse(*X)[0], *inputs), strict=True)

@@ -33,6 +33,13 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     return n >= 8 * wide ? wide : max<Index>(strip / 2, 8);
   }
 
+  // As many columns as `reflect` takes at once, unless all fit the first cache or threads would
+  // share them.
+  Index group(Index m, Index n) const {
+    const bool shared = threads_ > 1 && 4 * m * size > cpu::cache_bytes(1);
+    return shared || m * n * size <= cpu::cache_bytes(1) ? n : 4;
+  }
+
   Port<E> input(const Operand& operand) const { return {operand, {}}; }
   View<E> read(const Port<E>& port) const { return port.in_place(this->problem_); }
 

@@ -255,9 +255,10 @@ FULLQR_FN void augmented_pullback_kernel(Team& team, const Call& call) {
 }
 
 // A, b -> R, Q1^H b, and the squared norms of the rest of b: a square problem with the same
-// solution. A is tall or square.
+// solution. Last, as real numbers, the two RowSizes of A, which is tall or square.
 template <class Team>
 FULLQR_FN void reduce_kernel(Team& team, const Call& call) {
+  using E = typename Team::Element;
   const Operand* operands = call.operands;
   const Index m = operands[0].rows, n = operands[0].cols, s = operands[1].cols;
   auto A_in = team.input(operands[0]), b_in = team.input(operands[1]);
@@ -265,8 +266,13 @@ FULLQR_FN void reduce_kernel(Team& team, const Call& call) {
   auto squares_out = team.output(operands[4]);
   TallQR<Team> qr(team, team.matrix(m, n), Sides::few(s, n));
   const auto sides = team.matrix(m, min(s, +sides_at_once));
+  const auto sizes = team.reals(m, 1);
   while (team.next()) {
     team.copy(qr.Y, team.read(A_in));
+    RowSizes<RealOf<E>> rows;
+    rows.include(team, qr.Y, sizes);
+    team.template write<ScalarOf<E>>(operands[5], 0, rows.heaviest, !MaskOf<E>{});
+    team.template write<ScalarOf<E>>(operands[5], 1, rows.lightest, !MaskOf<E>{});
     qr.factor();
     give_sides(team, R_out, qr.R, 0);
     const auto b = team.read(b_in);

@@ -10,7 +10,9 @@ class Factorization {
   using E = typename Team::Element;
 
  public:
-  FULLQR_FN Factorization(Team& team, Index m, Index n) : team_(team), panel_(team.panel(m, n)) {
+  FULLQR_FN Factorization(Team& team, Index m, Index n)
+      : team_(team), panel_(team.panel(m, n)), group_(n) {
+    if constexpr (Team::has_panels) group_ = team.group(m, n);
     const Index width = panel_ < n ? min(panel_, m) : 0;
     T_ = team.matrix(width, width);
     gram_ = team.matrix(width, width);
@@ -25,16 +27,23 @@ class Factorization {
     const E poison = spread_non_finite(team_, A);
     for (Index first = 0; first < k; first += panel_) {
       const Index last = min(first + panel_, k), reach = panel_ < n ? last : n;
-      for (Index j = first; j < last; ++j) {
-        // A real 1 x 1 block has no reflector that depends on it smoothly.
-        const bool skip = !is_complex<E> && j == m - 1;
-        const Matrix<E> v = A.column(j, j);
-        const Reflector<E> h = skip ? Reflector<E>{poison, v[0]} : make_reflector(team_, v);
-        if (!skip) team_.reflect(v, conj(h.tau), A.block(j, j + 1, m - j, reach - j - 1));
-        team_.each(1, 1, [=](Index, Index) {
-          tau[j] = h.tau;
-          v[0] = h.beta;
-        });
+      // A group of columns stays near the core while it meets the panel's earlier reflectors.
+      for (Index begin = first; begin < reach; begin += group_) {
+        const Index end = min(begin + group_, reach);
+        for (Index j = first; j < min(end, last); ++j) {
+          // A real 1 x 1 block has no reflector that depends on it smoothly.
+          const bool skip = !is_complex<E> && j == m - 1;
+          const Matrix<E> v = A.column(j, j);
+          if (j >= begin) {
+            const Reflector<E> h = skip ? Reflector<E>{poison, v[0]} : make_reflector(team_, v);
+            team_.each(1, 1, [=](Index, Index) {
+              tau[j] = h.tau;
+              R(j, j) = h.beta;
+            });
+          }
+          const Index from = max(begin, j + 1);
+          if (!skip) team_.reflect(v, conj(tau[j]), A.block(j, from, m - j, end - from));
+        }
       }
       extract(A, R, first, last);
       if (reach < n) update(A.block(first, first, m - first, n - first), last - first, tau, first);
@@ -48,7 +57,7 @@ class Factorization {
     team_.each(min(A.rows, A.cols), last - first, [=](Index i, Index c) {
       const Index j = first + c;
       const E a = A(i, j);
-      R(i, j) = select(i > j, E{}, a);
+      R(i, j) = select(i > j, E{}, select(i == j, R(i, j), a));
       A(i, j) = select(i > j, a, select(i == j, constant<E>(1), E{}));
     });
   }
@@ -65,7 +74,7 @@ class Factorization {
   }
 
   Team& team_;
-  Index panel_;
+  Index panel_, group_;
   Matrix<E> T_, gram_, V_, W_;
 };
 

@@ -15,6 +15,7 @@
 //   multiply(C, update, A, B, wanted)   entries outside the `wanted` shape become unspecified
 //   panel(m, n)              how many reflectors to gather before a level-3 update
 //   has_panels               whether that is ever fewer than n
+//   group(m, n)              if so, how many columns of a panel to finish before the next ones
 //
 // and, on workspace only,
 //

@@ -74,6 +74,27 @@ struct ProofRule {
   double like_size;  // beyond this ratio a row is light
 };
 
+// The sizes of the heaviest row, and of the lightest that is not zero.
+template <class R>
+struct RowSizes {
+  R heaviest{}, lightest = constant<R>(INFINITY);
+
+  // Includes the rows of A, and leaves their sizes in `sizes`.
+  template <class Team, class E>
+  FULLQR_OUTLINED void include(Team& team, Matrix<E> A, Matrix<R> sizes) {
+    for (Index j = 0; j < A.cols; ++j) {
+      team.each(A.rows, 1,
+                [=](Index i, Index) { sizes[i] = max(j ? sizes[i] : R{}, magnitude(A(i, j))); });
+    }
+    R most = heaviest, least = lightest;
+    for (Index i = 0; i < A.rows; ++i) {
+      most = max(most, sizes[i]);
+      least = min(least, select(sizes[i] > R{}, sizes[i], constant<R>(INFINITY)));
+    }
+    *this = {most, least};
+  }
+};
+
 // Whether light rows hold some direction of a matrix's range. Otherwise the errors that they get
 // from the heavy rows are no worse than those rows' own.
 template <class Team>
@@ -97,16 +118,12 @@ class LightRows {
   template <class Rows, class Factors>
   FULLQR_OUTLINED MaskOf<E> matter(const Rows& A, const Factors& factors, MaskOf<E> lost) const {
     const Matrix<Real> sizes = sizes_;
-    Real heaviest{}, lightest = constant<Real>(INFINITY), leverage{};
-    for (Index first = 0; first < A.rows; first += rows_.rows) {
-      for (Index i = 0, count = load(A, first); i < count; ++i) {
-        heaviest = max(heaviest, sizes[i]);
-        lightest = select(sizes[i] > Real{}, min(lightest, sizes[i]), lightest);
-      }
-    }
-    const Real light = heaviest * constant<Real>(fraction_);
+    RowSizes<Real> all;
+    for (Index first = 0; first < A.rows; first += rows_.rows) load(A, first, all);
+    const Real lightest = all.lightest, light = all.heaviest * constant<Real>(fraction_);
+    Real leverage{};
     for (Index first = 0; first < A.rows && any(lightest < light); first += rows_.rows) {
-      const Matrix<E> rows = rows_.block(0, 0, load(A, first), A.cols);
+      const Matrix<E> rows = load(A, first, all);
       for (Index j = 0; j < A.cols; ++j) {
         team_.each(rows.rows, 1,
                    [=](Index i, Index) { rows(i, j) = select(sizes[i] < light, rows(i, j), E{}); });
@@ -119,18 +136,13 @@ class LightRows {
   }
 
  private:
-  // Takes up the rows from `first` on, and returns how many.
+  // Takes up the rows from `first` on.
   template <class Rows>
-  FULLQR_OUTLINED Index load(const Rows& A, Index first) const {
+  FULLQR_FN Matrix<E> load(const Rows& A, Index first, RowSizes<Real>& all) const {
     const Matrix<E> rows = rows_.block(0, 0, min(A.rows - first, rows_.rows), A.cols);
-    const Matrix<Real> sizes = sizes_;
     team_.copy(rows, A.block(first, 0, rows.rows, A.cols));
-    for (Index j = 0; j < A.cols; ++j) {
-      team_.each(rows.rows, 1, [=](Index i, Index) {
-        sizes[i] = max(j ? sizes[i] : Real{}, magnitude(rows(i, j)));
-      });
-    }
-    return rows.rows;
+    all.include(team_, rows, sizes_);
+    return rows;
   }
 
   Team& team_;

@@ -110,7 +110,7 @@ def test_a_proof_with_rtol_bounds_the_singular_values(m, n, compiled):
     assert proven(full_rank.inverse(A, None)) == [True, True, True]
 
 
-@pytest.mark.parametrize("m", [300, 70_000])
+@pytest.mark.parametrize("m", [300, 70_000, 70_001])
 def test_only_light_rows_that_matter_leave_the_kernel(m):
     t, b = torch.arange(m).double(), randn(m, 1)
     trend, pinned = torch.stack([t**0, 1e3 * t], 1), randn(m, 2)

@@ -3,11 +3,15 @@
 This is TSQR (Demmel, Grigori, Hoemmen and Langou 2012), so it has the accuracy of QR.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from .._backends import select
 from .._backends.signatures import REDUCE
+from .._base.tolerances import LIKE_SIZE
+from .._rules.norms import magnitudes
 
 _BLOCK_BYTES = 1 << 16  # what the kernels factor without panels
 # Below this a second call costs more than the blocks save.
@@ -19,21 +23,37 @@ def block_count(A: Tensor, b: Tensor) -> int:
     if A.nbytes + b.nbytes < _LEAST_BYTES:
         return 1
     m, n = A.shape[-2:]
-    # With 6 n rows in each block, their triangles add a fifth to the work.
-    return m // max(6 * n, _BLOCK_BYTES // (n * A.itemsize))
+    # The triangles of blocks with 12 n rows add a tenth to the work. Half that height still pays
+    # if threads would otherwise be idle.
+    few, many = (m // max(ratio * n, _BLOCK_BYTES // (n * A.itemsize)) for ratio in (12, 6))
+    return max(few, min(many, max(torch.get_num_threads(), 2)))
 
 
-def shorten(A: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """A problem with the same solution, and what its squared residuals lack, if anything."""
+class Short(NamedTuple):
+    """A problem with the solution of a taller one."""
+
+    A: Tensor
+    b: Tensor
+    lacking: Tensor | None = None  # from its squared residuals
+    alike: bool = False  # whether that one is known to have no light rows
+
+
+def shorten(A: Tensor, b: Tensor) -> Short:
+    """The problem itself, if it gains nothing from blocks."""
     m, count = A.shape[-2], block_count(A, b)
     if count < 2:
-        return A, b, None
+        return Short(A, b)
     A, b = A.detach(), b.detach()
     count -= count % min(count, torch.get_num_threads())
     used = m - m % count
     blocks = [M[..., :used, :].unflatten(-2, (count, -1)) for M in (A, b)]
-    R, c, squares = select.run(REDUCE, blocks)
-    A, b, more = shorten(
-        *(torch.cat([top.flatten(-3, -2), M[..., used:, :]], -2) for top, M in ((R, A), (c, b)))
-    )
-    return A, b, squares.sum(-3) if more is None else squares.sum(-3) + more
+    R, c, squares, extremes = select.run(REDUCE, blocks)
+    heaviest, lightest = extremes.unbind(-1)
+    R, c = R.flatten(-3, -2), c.flatten(-3, -2)
+    if used < m:
+        R, c = torch.cat([R, A[..., used:, :]], -2), torch.cat([c, b[..., used:, :]], -2)
+        rest = magnitudes(A[..., used:, :]).amax(-1)
+        heaviest, lightest = torch.cat([heaviest, rest], -1), torch.cat([lightest, rest], -1)
+    alike = bool((heaviest.amax(-1) <= LIKE_SIZE * lightest.amin(-1)).all())
+    R, c, more, _ = shorten(R, c)
+    return Short(R, c, squares.sum(-3) if more is None else squares.sum(-3) + more, alike)

@@ -178,7 +178,10 @@ class Operator(torch.autograd.Function):
 
 
 class Constant(Operator):
-    """An operator that has no derivative. A subclass names its `kernel` and defines `evaluate`."""
+    """An operator that has no derivative.
+
+    A subclass names its `kernel`, and defines `evaluate`, or `compute` if a kernel does all of it.
+    """
 
     evaluate: ClassVar[Callable[..., Tensors]]
 

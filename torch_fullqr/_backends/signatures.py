@@ -199,11 +199,19 @@ AUGMENTED_PULLBACK = Kernel(
     _augmented_pullback,
     only=_ON_THE_CPU,
 )
+
+
+def _reduce(A: Tensor, b: Tensor) -> Shapes:
+    n, s = A.shape[-1], b.shape[-1]
+    return (n, n), (n, s), (1, s), (1, 2)
+
+
 REDUCE = Kernel(
     "reduce",
     "Tensor A, Tensor b",
-    3,
-    lambda A, b: ((A.shape[-1], A.shape[-1]), (A.shape[-1], b.shape[-1]), (1, b.shape[-1])),
+    4,
+    _reduce,
+    trimmed=lambda A, _: (((), A.dtype),) * 3 + (((-2,), A.dtype.to_real()),),
     row_major=True,  # so that the blocks stack without a copy
     only=_ON_THE_CPU,
 )

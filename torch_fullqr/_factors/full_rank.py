@@ -111,8 +111,9 @@ def damped(A: Tensor, B: Tensor, damping: Damping) -> tuple[Tensor, Tensor]:
 def _by_blocks(A: Tensor, B: Tensor, damping: Damping, rtol: float | None) -> Tensors:
     """The X and the squares of the damped problem, which is tall, with no derivatives."""
     m, n = A.shape[-2:]
-    short, sides, lacking = shorten(A, B)
+    short, sides, lacking, alike = shorten(A, B)
     rule = proof_rule(A.dtype, max(m, n), n, rtol, 0, damping.unknowns > 0)
+    rule = (*rule[:-1], torch.inf) if alike else rule  # which spares a serial pass over A
     rows = None if short is A else A
     inputs = short, None, sides, None, None
     _, X, _, squares, proven = solve_untracked(inputs, rule, "xs", rows, damping)

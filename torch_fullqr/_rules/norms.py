@@ -36,11 +36,6 @@ def poison(X: Tensor) -> Tensor:
     return (X * 0).sum((-2, -1), keepdim=True)
 
 
-def frobenius_norms(X: Tensor) -> Tensor:
-    """For each matrix, as a 1 x 1 one."""
-    return column_norms(column_norms(X).mT)
-
-
 def squared_norms(X: Tensor) -> Tensor:
     """Of the columns, `(..., n)`. Smooth at zero, unlike the square of a norm."""
     return (X * X.conj()).real.sum(-2)

@@ -18,6 +18,9 @@ from .system import System, locate, shaped, shaped_squares, system
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
+# With no more rows than this beyond the columns, an m x m identity costs less than forming Q.
+_SPARE_ROWS = 32
+
 
 class LstsqResult(NamedTuple):
     solution: Tensor
@@ -139,7 +142,14 @@ def pinv(A: Tensor, *, rtol: float | None = None) -> Tensor:
     rtol = check_rtol("pinv", rtol)
 
     def at_any_rank(A: Tensor) -> Sequence[Tensor]:
-        (m, n), factors = A.shape[-2:], factored(A, rtol)
+        *batch, m, n = A.shape
+        if any_rank.applies(A, A) and m <= n + _SPARE_ROWS:
+            return (
+                any_rank.solve(A, identity(A, m, m).expand(*batch, m, m), rtol, "x")[
+                    0
+                ].contiguous(),
+            )
+        factors = factored(A, rtol)
         if m <= n:
             return (factors.solve(identity(A, m, m))[0].contiguous(),)
         return (factors.transposed().solve(identity(A, n, n))[0].mH.resolve_conj().contiguous(),)
