@@ -62,11 +62,14 @@ class ColumnProduct {
   // The rows and columns of a register tile.
   static constexpr Index strip = tile_packs<E> * w;
   static constexpr int tile_columns = is_complex<E> && vector_registers < 32 ? 4 : 6;
-  // Terms taken at once: a panel of B fills about a third of a 32 KiB cache.
-  static constexpr Index depth = 2048 / sizeof(E);
+  // Terms taken at once: a panel of B fills at most a third of a 32 KiB cache. They are added in
+  // sequence, so more would also cost accuracy where they are all alike.
+  static constexpr Index depth = sizeof(E) > 8 ? 128 : 256;
 
   // The most rows to take at once: their packed block fills a third of the second-level cache.
-  static Index height() { return max<Index>(cpu::cache_bytes(2) / (3 * 2048 * strip), 1) * strip; }
+  static Index height() {
+    return max<Index>(cpu::cache_bytes(2) / (3 * depth * Index{sizeof(E)} * strip), 1) * strip;
+  }
 
   // Updates the rows [i0, i1) and the columns [j0, j1) of C.
   template <bool ConjA, bool ConjB>

@@ -189,3 +189,10 @@ def test_bad_options():
         fq.qr(torch.eye(2), "full")
     with pytest.raises(TypeError, match="`positive` must be True or False; got 'yes'"):
         fq.full_qr(torch.eye(2), positive="yes")
+
+
+def test_complex_columns_whose_squares_overflow(path):
+    A, scale = torch.ones(21, 2, dtype=torch.complex64) / 5, 2.0**64
+    A[0, 0], A[1, 1] = 0.4 + 0.2j, 0.2j
+    Q, R = fq.qr(scale * A)
+    assert_near(Q @ (R / scale), A, 1e-6)

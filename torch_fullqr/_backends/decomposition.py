@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.tolerances import LIKE_SIZE
 from .._rules.norms import column_norms, magnitudes, over
 from .._rules.triangular import identity, restore_rows, take_columns, take_rows
 from .signatures import DECOMPOSE, SOLVE
@@ -40,8 +41,11 @@ class _HeavyFirst:
 
     def __init__(self, steps: Steps, A: Tensor) -> None:
         m, n = A.shape[-2:]
-        heaviest = magnitudes(A).amax(-1).topk(min(m, n + _CANDIDATES)).indices
-        chosen = steps.pivots(take_rows(A, heaviest).mT)[0][..., :n]
+        sizes, heaviest = magnitudes(A).amax(-1).topk(min(m, n + _CANDIDATES))
+        alike = sizes[..., :1] <= LIKE_SIZE * sizes[..., -1:]
+        chosen = torch.arange(min(m, n), device=A.device).expand(*A.shape[:-2], -1)
+        if not (may_look(A) and alike.all()):
+            chosen = chosen.where(alike, steps.pivots(take_rows(A, heaviest).mT)[0][..., :n])
         self._rows, self._tall = heaviest.gather(-1, chosen).unsqueeze(-1), m > n
         rows = self._rows.expand(*A.shape[:-2], -1, n)
         self.matrix = A.gather(-2, rows)

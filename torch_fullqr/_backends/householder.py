@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._rules.norms import column_norms, column_scales, over, poison
+from .._rules.norms import column_norms, column_scales, over, poison, power_of_two
 
 
 def eliminate(block: Tensor) -> Tensor:
@@ -39,9 +39,18 @@ def looped_geqrf(A: Tensor) -> tuple[Tensor, Tensor]:
     return packed, tau
 
 
+def _vendor_geqrf(A: Tensor) -> tuple[Tensor, Tensor]:
+    if not A.is_complex():
+        return torch.geqrf(A)
+    # MKL's complex factors can be wrong from about where the square of a column's norm overflows.
+    scales = power_of_two(column_scales(A)).clamp(min=1)
+    packed, tau = torch.geqrf(over(A, scales))
+    return packed.tril(-1) + packed.triu() * scales, tau
+
+
 def lapack_geqrf(A: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.geqrf`, with each reflector that it skips put back as its limit from nearby."""
-    packed, tau = torch.geqrf(A)
+    packed, tau = _vendor_geqrf(A)
     tau = tau.unsqueeze(-1)
     count = _reflector_count(A)
     skipped, rows = tau[..., :count, :] == 0, packed[..., :count, :]

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .._autograd.solvers import OrderColumns
-from .._rules.norms import over, poison
+from .._rules.norms import over, poison, power_of_two
 from .factored import factored, times
-from .sizes import column_sizes, power_of_two, whole_size
+from .sizes import column_sizes, whole_size
 
 
 class Pair:

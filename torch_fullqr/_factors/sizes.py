@@ -19,8 +19,3 @@ def column_sizes(X: Tensor) -> Tensor:
 def whole_size(X: Tensor) -> Tensor:
     """The Frobenius norm, as a real 1 x 1 matrix."""
     return column_sizes(column_sizes(X).mT)
-
-
-def power_of_two(size: Tensor) -> Tensor:
-    """A divisor near `size` that adds no rounding: 1 where the size is 0 or not finite."""
-    return (size.log2() - 0.5).floor().nan_to_num(0, 0, 0).exp2()

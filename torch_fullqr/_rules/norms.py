@@ -39,3 +39,8 @@ def poison(X: Tensor) -> Tensor:
 def squared_norms(X: Tensor) -> Tensor:
     """Of the columns, `(..., n)`. Smooth at zero, unlike the square of a norm."""
     return (X * X.conj()).real.sum(-2)
+
+
+def power_of_two(size: Tensor) -> Tensor:
+    """A divisor near `size` that adds no rounding: 1 where the size is 0 or not finite."""
+    return (size.log2() - 0.5).floor().nan_to_num(0, 0, 0).exp2()

@@ -26,8 +26,8 @@ from .._base.tolerances import (
 from .._factors import full_rank
 from .._factors.factored import times
 from .._factors.pair import Pair
-from .._factors.sizes import column_sizes, power_of_two, whole_size
-from .._rules.norms import over
+from .._factors.sizes import column_sizes, whole_size
+from .._rules.norms import over, power_of_two
 from .system import shaped, shaped_squares
 
 _INCONSISTENT, _NOT_UNIQUE = 1, 2
