@@ -29,7 +29,7 @@ class _NullBasis(torch.autograd.Function):
         return N, flag
 
     @staticmethod
-    def backward(ctx: Any, G: Tensor | None, _: Any) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, G: Tensor | None, _: Any) -> tuple[Tensor | None, ...]:
         A, flag = ctx.saved_tensors
         if G is None:
             return None, None, None

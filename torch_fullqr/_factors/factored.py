@@ -102,7 +102,7 @@ def after_truncation(A: Tensor, kept: Tensor, factor: Callable[[Tensor], Factore
     That matrix keeps its rank however A changes, so the rules at constant rank are exact for it.
     """
     # A recorded graph may be differentiated later.
-    if not (is_tracked(A) or transform_active() or exporting() or torch.jit.is_tracing()):
+    if not (transform_active() or is_tracked(A) or exporting() or torch.jit.is_tracing()):
         return A
     if not torch.compiler.is_compiling() and is_free_to_read(kept) and kept.all():
         return A
