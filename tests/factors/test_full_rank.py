@@ -118,6 +118,16 @@ def test_only_light_rows_that_matter_leave_the_kernel(m):
     assert [proven(full_rank.least_squares(A, b, None)) for A in (trend, pinned)] == [True, False]
 
 
+@pytest.mark.parametrize("m, n", [(3, 5), (40, 5), (30_001, 5)])
+@pytest.mark.parametrize("spared", [0, 1])
+def test_damping_inside_the_kernel(m, n, spared):
+    A, B, damping = randn(2, m, n), randn(2, m, 2), full_rank.Damping(3.0, n - spared)
+    X, squares, _ = full_rank.regression(A, B, damping)
+    expected = torch.linalg.lstsq(*full_rank.damped(A, B, damping), driver="gels")
+    assert_near(X, expected.solution, 1e-13)
+    assert_near(squares[:, 0], expected.residuals, 1e-13)
+
+
 def test_a_batch_with_unproven_matrices_has_every_derivative(compiled):
     def loss(solve):
         return lambda A: solve(A * mask).sin().sum()
