@@ -5,7 +5,7 @@
 // A is m x n and B is p x n, with n - p <= m and p <= n. The backward pass solves the same system.
 #pragma once
 
-#include "kernels/tall_qr.h"
+#include "kernels/proof.h"
 
 namespace fullqr::FULLQR_TARGET {
 
@@ -20,16 +20,16 @@ class AugmentedSystem {
 
   FULLQR_FN AugmentedSystem(Team& team, Index m, Index n, Index p, Index s)
       : A(team.matrix(m, n)),
-        constraints(team, team.matrix(n, p), s),
-        objective(team, A.columns(p, n - p), s),
+        constraints(team, team.matrix(n, p), Sides::few(s, p)),
+        objective(team, A.columns(p, n - p), Sides::few(s, n - p)),
         team_(team),
         y1_(team.matrix(min(s, +sides_at_once), p)),
         y2_(team.matrix(min(s, +sides_at_once), n - p)) {}
 
   // In place: b becomes r, g becomes x, and d becomes l. They are whole workspace columns. Without
   // `multipliers`, r is left as Q^H r and l is not computed.
-  FULLQR_FN void solve(Matrix<E> r, Matrix<E> x, Matrix<E> l, bool has_b, bool has_g,
-                       bool multipliers) const {
+  FULLQR_OUTLINED void solve(Matrix<E> r, Matrix<E> x, Matrix<E> l, bool has_b, bool has_g,
+                             bool multipliers) const {
     const Index p = l.rows, q = x.rows - p, s = x.cols;
     // The adjoints of the two parts of Q_B^H x.
     const Matrix<E> y1 = y1_.block(0, 0, s, p), y2 = y2_.block(0, 0, s, q);
@@ -80,11 +80,12 @@ class AugmentedSystem {
   Matrix<E> y1_, y2_;
 };
 
-// Fills C with the columns of an input from `first` on, or with zeros if it is absent.
+// Fills C with the columns of an input from `first` on, and with zeros where that is absent.
 template <class Team, class E>
 FULLQR_FN void take_sides(Team& team, Matrix<E> C, View<E> source, Index first) {
-  if (source.data) return team.copy(C, source.block(0, first, C.rows, C.cols));
-  fill(team, C, 0);
+  const Index rows = source.data ? source.rows : 0;
+  if (rows) team.copy(C.block(0, 0, rows, C.cols), source.block(0, first, rows, C.cols));
+  if (rows < C.rows) fill(team, C.block(rows, 0, C.rows - rows, C.cols), 0);
 }
 
 template <class Team, class Output, class E>
@@ -107,17 +108,20 @@ FULLQR_FN void flush_present(Team& team, const Outputs&... ports) {
 }
 
 // A, B, b, g, d, rows -> r, x, l, the squared norms of r (zeros without b), whether the rank is
-// proven, the factors. A and one of b and g are needed, and of the results those two in the middle.
-// `rows` is the matrix that A was reduced from, if it was.
+// proven, the factors. Only A and the proof are needed. Without b and g, g is the identity. `rows`
+// is the matrix that A was reduced from, if it was.
 // Options: a ProofRule. With constraints, whose unknowns are not scaled, `rtol` must be well above
-// rounding, and `noise` is the bound for B with unit rows.
+// rounding, and `noise` is the bound for B with unit rows. Then a damping, and how many unknowns it
+// acts on: A gets that many more rows, and r and the factors are not to be had.
 template <class Team>
 FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
   using E = typename Team::Element;
   using Real = RealOf<E>;
   const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[0].cols, p = operands[1].rows,
-              s = operands[9].cols;
+  const Index damped = static_cast<Index>(call.options[5]);
+  const Index m = operands[0].rows + damped, n = operands[0].cols, p = operands[1].rows;
+  const Index given_sides = max(operands[2].cols, operands[3].cols),
+              s = given_sides ? given_sides : n;
   const Index width = min(s, +sides_at_once);
   const ProofRule rule{call.options[0], call.options[1], call.options[2], call.options[3]};
   auto A_in = team.input(operands[0]), B_in = team.input(operands[1]);
@@ -136,7 +140,8 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
   const auto T = team.matrix(p, p), V = team.matrix(m, p), W = team.matrix(p, n);
   while (team.next()) {
     const auto given = team.read(A_in);
-    team.copy(A, given);
+    take_sides(team, A, given, 0);
+    set_diagonal(team, A.block(m - damped, 0, damped, n), call.options[4]);
     if (p) {
       const Matrix<E> Y = system.constraints.Y;
       team.copy(Y, team.read(B_in).adjoint());
@@ -166,10 +171,12 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
       take_sides(team, r_, b, first);
       take_sides(team, x_, g, first);
       take_sides(team, l_, d, first);
-      system.solve(r_, x_, l_, bool(b_in), bool(g_in), bool(r_out));
+      if (!given_sides) set_diagonal(team, x_.block(first, 0, count, count), 1);
+      system.solve(r_, x_, l_, bool(b_in), g_in || !b_in, bool(r_out));
       give_sides(team, r_out, r_, first);
       give_sides(team, x_out, x_, first);
       give_sides(team, l_out, l_, first);
+      if (!squares_out) continue;
       give_squares(team, team.target(squares_out), r_.block(0, 0, b_in ? m : 0, count), first);
     }
     if (factors_out) {
@@ -248,18 +255,24 @@ FULLQR_FN void augmented_pullback_kernel(Team& team, const Call& call) {
 }
 
 // A, b -> R, Q1^H b, and the squared norms of the rest of b: a square problem with the same
-// solution. A is tall or square.
+// solution. Last, as real numbers, the two RowSizes of A, which is tall or square.
 template <class Team>
 FULLQR_FN void reduce_kernel(Team& team, const Call& call) {
+  using E = typename Team::Element;
   const Operand* operands = call.operands;
   const Index m = operands[0].rows, n = operands[0].cols, s = operands[1].cols;
   auto A_in = team.input(operands[0]), b_in = team.input(operands[1]);
   auto R_out = team.output(operands[2]), c_out = team.output(operands[3]);
   auto squares_out = team.output(operands[4]);
-  TallQR<Team> qr(team, team.matrix(m, n), s);
+  TallQR<Team> qr(team, team.matrix(m, n), Sides::few(s, n));
   const auto sides = team.matrix(m, min(s, +sides_at_once));
+  const auto sizes = team.reals(m, 1);
   while (team.next()) {
     team.copy(qr.Y, team.read(A_in));
+    RowSizes<RealOf<E>> rows;
+    rows.include(team, qr.Y, sizes);
+    team.template write<ScalarOf<E>>(operands[5], 0, rows.heaviest, !MaskOf<E>{});
+    team.template write<ScalarOf<E>>(operands[5], 1, rows.lightest, !MaskOf<E>{});
     qr.factor();
     give_sides(team, R_out, qr.R, 0);
     const auto b = team.read(b_in);

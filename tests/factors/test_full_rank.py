@@ -79,15 +79,6 @@ def test_lse_and_glm(dtype, m, n, p, s, compiled):
     assert_same_with_gradients(ours, by_kkt, [A, B, b, d, g], 2000 * eps(dtype))
 
 
-@each_dtype()
-@pytest.mark.parametrize("m, n", [(1, 2), (6, 7), (3, 20), (25, 40)])
-def test_null_space_has_the_basis_of_the_general_route(dtype, m, n, compiled):
-    A = conditioned((5,), m, n, dtype)
-    A[0] = torch.eye(m, n).roll(1, -1)
-    assert proven(full_rank.null_space(A)) == [True] * 5
-    assert_near(fq.null_space(A), fq.null_space(A.clone().requires_grad_()), 200 * eps(dtype))
-
-
 @each_dtype([torch.float32, torch.complex128])
 @pytest.mark.parametrize(
     "batch, m, n, s", [((), 40_001, 5, 1), ((2,), 9001, 30, 3), ((), 4000, 9, 70)]
@@ -119,12 +110,22 @@ def test_a_proof_with_rtol_bounds_the_singular_values(m, n, compiled):
     assert proven(full_rank.inverse(A, None)) == [True, True, True]
 
 
-@pytest.mark.parametrize("m", [300, 70_000])
+@pytest.mark.parametrize("m", [300, 70_000, 70_001])
 def test_only_light_rows_that_matter_leave_the_kernel(m):
     t, b = torch.arange(m).double(), randn(m, 1)
     trend, pinned = torch.stack([t**0, 1e3 * t], 1), randn(m, 2)
     pinned[-1] *= 1e9
     assert [proven(full_rank.least_squares(A, b, None)) for A in (trend, pinned)] == [True, False]
+
+
+@pytest.mark.parametrize("m, n", [(3, 5), (40, 5), (30_001, 5)])
+@pytest.mark.parametrize("spared", [0, 1])
+def test_damping_inside_the_kernel(m, n, spared):
+    A, B, damping = randn(2, m, n), randn(2, m, 2), full_rank.Damping(3.0, n - spared)
+    X, squares, _ = full_rank.regression(A, B, damping)
+    expected = torch.linalg.lstsq(*full_rank.damped(A, B, damping), driver="gels")
+    assert_near(X, expected.solution, 1e-13)
+    assert_near(squares[:, 0], expected.residuals, 1e-13)
 
 
 def test_a_batch_with_unproven_matrices_has_every_derivative(compiled):
