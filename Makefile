@@ -43,7 +43,8 @@ SANITIZED := $(CURDIR)/build/sanitized
 KERNEL_TESTS := tests/factorizations/test_values.py tests/factorizations/test_derivatives.py \
   tests/factorizations/test_reflectors.py tests/factorizations/test_pivoted.py \
   tests/properties/test_random_inputs.py tests/fit/linear/test_kernels.py \
-  tests/factorizations/test_deficient_rank.py tests/factors/test_full_rank.py
+  tests/factorizations/test_deficient_rank.py tests/factors \
+  tests/fit/programs/test_operations.py tests/fit/linear/test_losses.py
 WIDEST = $$($(PYTHON) -c 'import torch_fullqr as fq; print(fq.backend_info()["instruction_set"])')
 sanitize: extension .venv/dev
 	CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" FULLQR_BUILD_CUDA=0 \

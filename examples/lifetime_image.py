@@ -25,9 +25,8 @@ def specimen(size: int) -> tuple[Tensor, Tensor]:
 def main(picture: str = "lifetime_image.png") -> None:
     torch.manual_seed(0)
     t = torch.linspace(0, 12.5, 64)
-    response = (t[:16] / 0.8) ** 12 * torch.exp(
-        -12 * t[:16] / 0.8
-    )  # as an instrument's, with a tail
+    # An instrument's response is skewed, with a tail.
+    response = (t[:16] / 0.8) ** 12 * torch.exp(-12 * t[:16] / 0.8)
     decay = fq.bases.convolved(fq.bases.exponentials(count=1), response / response.sum())
     photons, lifetime = specimen(192)
     shapes = decay(1 / lifetime[..., None], t)[..., 0]

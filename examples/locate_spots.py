@@ -28,7 +28,7 @@ def main(picture: str = "locate_spots.png") -> None:
     scatter, error = (found - centres).std(), result.alpha_stderr[:, :2].mean()
     print(f"They scatter by {scatter:.4f} pixels, and their standard error is {error:.4f}.")
 
-    figure, axes = pyplot.subplots(1, 3, figsize=(9, 3.1), layout="constrained")
+    figure, axes = pyplot.subplots(1, 3, figsize=(10, 3.5), layout="constrained")
     axes[0].imshow(frames[0].view(side, side), cmap="gray")
     axes[0].plot(found[0, 1], found[0, 0], "r+")
     axes[0].set(title="One frame, and its fitted centre")

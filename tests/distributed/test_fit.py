@@ -25,7 +25,7 @@ def nearly_dependent(a, x):
     return torch.cat([decays(a, x), 1 + 1e-9 * x[:, None]], 1)
 
 
-def compare(group, basis, y, start, split, rtol=1e-7, **options):
+def compare(group, basis, y, start, split, rtol=1e-7, X=X, **options):
     rank, size = group.rank(), group.size()
     axis, sizes = (-1, ROWS[size]) if split == "rows" else (-2, CURVES[size])
     x = X.split(sizes)[rank] if split == "rows" else X
@@ -34,8 +34,11 @@ def compare(group, basis, y, start, split, rtol=1e-7, **options):
         return values.split(sizes, axis)[rank]
 
     whole, part = y.clone().requires_grad_(), mine(y).clone().requires_grad_()
-    expected = fq.fit(basis, X, whole, start, weights=1 + X, **options)
-    result = fq.fit(basis, x, part, start, weights=1 + x, group=group, split=split, **options)
+    weights = torch.ones_like(y) * (1 if options.get("loss") == "poisson" else 1 + X - X[0])
+    expected = fq.fit(basis, X, whole, start, weights=weights, **options)
+    result = fq.fit(
+        basis, x, part, start, weights=mine(weights), group=group, split=split, **options
+    )
     assert result.success.all()
     for name in ("alpha", "rss", "dof", "alpha_stderr"):
         close(getattr(result, name), getattr(expected, name), rtol)
@@ -50,6 +53,20 @@ def compare(group, basis, y, start, split, rtol=1e-7, **options):
     (expected.alpha.sum() + expected.rss.sum()).backward()
     ((result.alpha.sum() + result.rss.sum()) / size).backward()
     close(part.grad, mine(whole.grad), 0, 100 * rtol * whole.grad.abs().max().item())
+
+
+def check_partly_shared(group, split):
+    y, rank, size = noisy_decays(4), group.rank(), group.size()
+    axis, sizes = (-1, ROWS[size]) if split == "rows" else (-2, CURVES[size])
+    x = X.split(sizes)[rank] if split == "rows" else X
+    options = {"alpha0": START, "shared": [True, False]}
+    expected = fq.fit(DECAYS, X, y, **options)
+    result = fq.fit(DECAYS, x, y.split(sizes, axis)[rank], group=group, split=split, **options)
+    assert result.success.all()
+    close(result.rss, expected.rss)
+    for name in ("alpha", "alpha_stderr", "coefficients_stderr"):
+        values = getattr(expected, name)
+        close(getattr(result, name), values if split == "rows" else values.split(sizes)[rank], 1e-6)
 
 
 def check_under_torch_func(group):
@@ -105,6 +122,23 @@ def on_two_ranks(group):
     check_under_torch_func(group)
 
 
+def options_on_two_ranks(group):
+    torch.set_default_dtype(torch.float64)
+    y, two = noisy_decays(4), fq.bases.exponentials(constant=True, count=2)
+    counts = torch.poisson(2000 * y)
+    compare(group, DECAYS, counts[:2], START, "rows", rtol=1e-6, loss="poisson")
+    compare(group, DECAYS, counts, START, "curves", rtol=1e-6, loss="poisson", shared=True)
+    compare(group, DECAYS, y[:2], START, "rows", rtol=1e-6, loss="huber", f_scale=0.03)
+    compare(group, DECAYS, y[:2], START, "rows", coefficient_bounds=(0, [9, 9, 0.99]))
+    compare(group, two, y[:2], None, "rows", rtol=1e-6)
+    compare(group, two, y, None, "curves", rtol=1e-6, shared=True)
+    compare(group, DECAYS, y[:2], START, "rows", rtol=1e-6, starts=3, bounds=([0, 1], [1, 9]))
+    peak = torch.exp(-0.5 * (X - 2) ** 2) + 0.01 * torch.randn(50)
+    compare(group, fq.bases.gaussians(1), peak, [1e6 + 2.2, 0.8], "rows", rtol=1e-6, X=X + 1e6)
+    for split in ("rows", "curves"):
+        check_partly_shared(group, split)
+
+
 def on_three_ranks(group):
     torch.set_default_dtype(torch.float64)
     y = noisy_decays(2, 4)
@@ -124,6 +158,11 @@ def on_three_ranks(group):
 @pytest.mark.slow
 def test_two_ranks_match_one_process():
     run_ranks(on_two_ranks, 2)
+
+
+@pytest.mark.slow
+def test_losses_starts_and_partly_shared_parameters_match_one_process():
+    run_ranks(options_on_two_ranks, 2)
 
 
 @pytest.mark.slow

@@ -79,4 +79,5 @@ MINIMIZE = Kernel(
     row_major=True,
     passes=6,
     footprint=_minimize_footprint,
+    trimmed=lambda y, *_: tuple((axes, y.dtype) for axes in ((-1,), (), (), (-1,), ())),
 )

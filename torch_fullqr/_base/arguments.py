@@ -39,7 +39,7 @@ def check_flags(caller: str, **flags: object) -> None:
 
 def check_nonnegative(caller: str, name: str, value: object) -> float:
     """`value` as a float, if it is a finite number that is not negative."""
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise TypeError(f"{caller}: `{name}` must be a number; got {type(value).__name__}.")
     if not 0 <= float(value) < float("inf"):
         raise ValueError(f"{caller}: `{name}` must be finite and not negative; got {value}.")

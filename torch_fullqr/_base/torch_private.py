@@ -112,6 +112,11 @@ def nested_forward_mode() -> AbstractContextManager[None]:
     return forward_ad._set_fwd_grad_enabled(True)
 
 
+def set_grad_mode(enabled: bool) -> None:
+    """`torch.set_grad_enabled` without the cost of its context manager."""
+    _C._set_grad_enabled(enabled)
+
+
 def no_autocast() -> AbstractContextManager[None]:
     """Turns autocast off on every device."""
     return _C._DisableAutocast()

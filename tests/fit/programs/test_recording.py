@@ -27,7 +27,7 @@ from torch_fullqr._fit.programs import graph
     ],
     ids=lambda options: next(iter(options), "plain"),
 )
-def test_a_recorded_model_is_called_twice_and_fits_as_it_does_in_torch(options):
+def test_a_recorded_model_is_called_at_most_twice_and_fits_as_it_does_in_torch(options):
     calls, options = [], dict(options)
 
     def counted(a, x):
@@ -38,7 +38,7 @@ def test_a_recorded_model_is_called_twice_and_fits_as_it_does_in_torch(options):
     y = noisy_decays(20) * options.pop("y", 1)
     result = fq.fit(counted, x, y, START, **options)
     assert result.route == "compiled" and result.obstacle is None and result.success.all()
-    assert result.alpha_stderr.isfinite().all() and len(calls) == 2
+    assert result.alpha_stderr.isfinite().all() and len(calls) <= 2
     other = fq.fit(lambda a, x: decays(torch.fmax(a, a), x), x, y, START, **options)
     assert other.route == "stepwise" and other.obstacle == "`basis` calls `fmax`"
     same_fit(result, other, rtol=1e-6)
@@ -60,6 +60,19 @@ def test_a_closure_that_changes_between_calls():
     close(result.coefficients, fq.fit(DECAYS, 4 * X, y, START[::-1]).coefficients, 1e-6)
     power = 1.1
     close(fq.fit(basis, X, y, START).rss, fq.fit(DECAYS, 4 * X**1.1, y, START).rss)
+
+
+def test_a_state_that_changes_is_noticed_after_a_fit_without_it():
+    state, y = {"scale": torch.ones(()), "growth": 1}, noisy_decays()
+
+    def basis(a, x):
+        state["scale"] *= state["growth"]
+        return decays(a, x) * state["scale"]
+
+    assert [fq.fit(basis, X, y, START).route for _ in range(2)] == ["compiled"] * 2
+    state["growth"] = 1.01
+    with pytest.warns(RuntimeWarning):
+        assert "changes from call to call" in fq.fit(basis, X, y, START, max_iter=0).obstacle
 
 
 def branching(a, x):

@@ -1,6 +1,7 @@
 """Whole fits in one kernel."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from .solution import Report, Solution, empty_solution
 # Fits that share a vector wait for the slowest. So in a large batch, those that need more steps
 # than nearly all do are run again, together.
 _USUAL_STEPS, _LARGE_BATCH = 30, 64
+_rank_tolerance = lru_cache(maxsize=256)(rank_tolerance)
 
 
 def minimize(
@@ -40,16 +42,16 @@ def minimize(
             *model.program.tables(B),
             *model.program.code.sizes,
         ),
-        *(JACOBIANS.index(options.jacobian), rank_tolerance(box.dtype, max(model.m, model.n))),
+        *(JACOBIANS.index(options.jacobian), _rank_tolerance(box.dtype, max(model.m, model.n))),
         *(LOSSES.index(problem.loss.name), problem.loss.scale),
         *(options.damped, options.tolerance, options.max_iterations, with_linearization),
     )
     alpha, c, residual, ends, L = select.run(MINIMIZE, arguments)
     # Each torch operation would cost a twentieth of a single fit.
-    status, iterations, size = ends.numpy().reshape(B, 3).T
+    status, iterations, size = ends.numpy().T
     status, iterations = (torch.from_numpy(X.astype("int64")) for X in (status, iterations))
     L = None if L is None else L.mT
-    return Solution(alpha.squeeze(-1), c, residual, torch.from_numpy(size), status, iterations, L)
+    return Solution(alpha, c, residual, torch.from_numpy(size), status, iterations, L)
 
 
 def at_parameters(problem: Problem, curves: Curves, alpha: Tensor, options: Options) -> Solution:

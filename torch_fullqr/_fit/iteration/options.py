@@ -11,6 +11,8 @@ from ..linear.linearize import JACOBIANS
 from ..linear.losses import LOSSES, Loss, Poisson, Robust
 
 METHODS = ("lm", "gauss-newton")
+# The loss is then within a hundredth of a rounding error of its minimum.
+_TOLERANCES = {dtype: sqrt(torch.finfo(dtype).eps) / 10 for dtype in (torch.float32, torch.float64)}
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,8 @@ def read_options(
     if starts < 1:
         raise ValueError(f"fit: `starts` must be at least 1; got {starts}.")
     if tol is None:
-        # The sum of squares is then within a hundredth of a rounding error of its minimum.
-        tol = sqrt(torch.finfo(dtype).eps) / 10
-    if not isinstance(tol, Real):
+        tol = _TOLERANCES[dtype]
+    elif not isinstance(tol, Real):
         raise TypeError(f"fit: `tol` must be a number or None; got {tol!r}.")
     if not (isfinite(tol) and 0 <= tol < 1):
         raise ValueError(f"fit: `tol` must be at least 0 and less than 1; got {tol}.")

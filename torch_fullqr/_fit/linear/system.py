@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, set_grad_enabled
+from torch import Tensor
 
-from ..._base.torch_private import no_autocast
+from ..._base.torch_private import no_autocast, set_grad_mode
 from ..._factorizations.explicit import qr
 from ..._rules.norms import column_norms
 from ..._rules.triangular import pad
@@ -64,12 +64,12 @@ class constants:
         self._recorded, self._guards = torch.is_grad_enabled(), [*outside, no_autocast()]
         for guard in self._guards:
             guard.__enter__()
-        set_grad_enabled(False)
+        set_grad_mode(False)
 
     def __exit__(self, *error: Any) -> None:
         for guard in self._guards[::-1]:
             guard.__exit__(*error)
-        set_grad_enabled(self._recorded)
+        set_grad_mode(self._recorded)
 
 
 def weigh(A: Tensor, weights: Tensor | None) -> Tensor:

@@ -16,7 +16,8 @@ from .automatic import Automatic
 from .builtin import is_self_contained
 from .definition import Definition
 from .differences import Differences
-from .sampling import Recording, Sample, agree, built_in_program, nearby, sample
+from .probe import PASSED, Probe, agree, nearby, take_probe
+from .sampling import Recording, built_in_program
 
 # "seen" is quicker than "all", but right only until `Model.dependences` grows.
 Derivatives = Literal["none", "seen", "all"]
@@ -57,13 +58,13 @@ class Model:
         self._check_x(x)
         self._recording: Recording | None = None
         self._envelope: Tensor | None = None
-        self._probe: tuple[Tensor, Tensor, Any] | None = None  # alpha, x, and the values
+        self._probe: Probe | None = None
         self.is_complex, self.requires_grad = form.is_complex, False
         if is_self_contained(definition.basis) and not definition.offset and definition.expansion:
             self.points, self.columns = x.shape[0], [*definition.expansion.spans()][-1][1].stop
         else:
             self._recording = Recording(definition, alpha, x, form.per_curve_x)
-            self._take_shapes(self._recording.sample)
+            self._take_shapes(*self._recording.values)
         self.complex_coefficients = self.is_complex and not form.real_coefficients
         self.m = self.points * (1 + self.is_complex)
         self.n = self.columns * (1 + self.complex_coefficients)
@@ -80,36 +81,31 @@ class Model:
                     "per_curve_x=True."
                 )
 
-    def _take_shapes(self, found: Sample) -> None:
-        self.points, self.columns = found.Phi.shape  # as the user counts them
-        if found.offset is not None and len(found.offset) != self.points:
+    def _take_shapes(self, Phi: Tensor, *offset: Tensor) -> None:
+        self.points, self.columns = Phi.shape  # as the user counts them
+        if offset and len(offset[0]) != self.points:
             raise ValueError(
                 f"fit: `offset` must return one value for each of the {self.points} rows of "
-                f"`basis`; got {len(found.offset)}."
+                f"`basis`; got {len(offset[0])}."
             )
-        for value in found[2 : 3 + (found.offset is not None)]:
-            self.is_complex |= value.is_complex()  # type: ignore[union-attr]
-            self.requires_grad |= value.requires_grad  # type: ignore[union-attr]
+        for value in (Phi, *offset):
+            self.is_complex |= value.dtype.is_complex
+            self.requires_grad |= value.requires_grad
 
     def prepare(self, envelope: Tensor | None = None) -> "Model":
-        """Make ready for derivatives. `envelope`, `(k, 2)`, holds every alpha that is allowed.
-
-        A recording sees one run, and only what passes through torch's Python functions. So the
-        program must also agree with the functions at another alpha, and at another curve's x.
-        """
-        alpha, x, flags = self._alpha, self._other_x, (self.is_complex, self.complex_coefficients)
+        """Make ready for derivatives. `envelope`, `(k, 2)`, holds every alpha that is allowed."""
+        alpha, flags = self._alpha, (self.is_complex, self.complex_coefficients)
         recording, self._recording, self._envelope = self._recording, None, envelope
         if self.points == 0:
             self.obstacle = "there are no points"
         elif recording is None:
-            self.program = built_in_program(self.definition, alpha, x, *flags)
+            self.program = built_in_program(self.definition, alpha, self._other_x, *flags)
         else:
-            with constants():
-                alpha, x = nearby(alpha, envelope), x.detach() if x.requires_grad else x
-                self._verify(recording.program(*flags), alpha, x)
-                self.obstacle = recording.obstacle or self.obstacle
-                if self.program is None:
-                    self._choose_derivatives(alpha, x, envelope)
+            self.program, self.obstacle = recording.program(*flags), recording.obstacle
+            self._probe = self.program and PASSED.find(self.definition, self.program)
+            if self._probe is None:
+                with constants():
+                    self._verify()
         return self
 
     def with_local_parts(self, local: tuple[bool, ...], x: Tensor) -> "Model":
@@ -118,26 +114,20 @@ class Model:
         definition.local = local
         return Model(definition, self._alpha, x, self._form).prepare(self._envelope)
 
-    def _verify(self, program: Program | None, alpha: Tensor, x: Tensor) -> None:
-        expected = sample(self.definition, alpha, x).matrix()
-        self._probe = alpha, x, expected
-        if program is None:
-            return
-        entries = program.read_x(x[None], 1) if self.per_curve_x else None
-        found = as_array(program.evaluate(alpha.view(1, -1, 1), entries))[0]
-        if self.is_complex:
-            found = found[: self.points] + 1j * found[self.points :]
-        found = found[:, [*range(self.columns), *[self.n] * bool(self.definition.offset)]]
-        if found.shape == expected.shape and agree(found, expected):
-            self.program = program
-        else:
-            self.obstacle = "the model changes from call to call, or uses alpha outside torch"
-
-    def _choose_derivatives(self, alpha: Tensor, x: Tensor, envelope: Tensor | None) -> None:
-        x = x[None] if self.per_curve_x else x
-        for i, automatic in enumerate(self._parts):
-            differences = Differences(automatic.values_of_one, self.per_curve_x, envelope)
-            if len(alpha) and differences.contradicts(automatic, alpha[None], x):
+    def _verify(self) -> None:
+        """At another alpha, and at another curve's x."""
+        device, point = self._alpha.device, nearby(self._alpha, self._envelope)
+        self._probe = probe = take_probe(self.definition, point, as_array(self._other_x), device)
+        if self.program and probe.is_met_by(self.program, device):
+            return PASSED.add(self.definition, self.program, probe)
+        self.program = None
+        self.obstacle = (
+            self.obstacle or "the model changes from call to call, or uses alpha outside torch"
+        )
+        alpha, x = probe.arguments(device)
+        for i, automatic in enumerate(self._parts if len(alpha) else ()):
+            differences = Differences(automatic.values_of_one, self.per_curve_x, self._envelope)
+            if differences.contradicts(automatic, alpha[None], x[None] if self.per_curve_x else x):
                 self._parts[i] = differences
 
     @cached_property
@@ -179,10 +169,10 @@ class Model:
             return True
         with constants():
             try:
-                now, then = sample(self.definition, *self._probe[:2]).matrix(), self._probe[2]
+                now = take_probe(self.definition, *self._probe[:2], self._alpha.device).values
             except (RuntimeError, ValueError, IndexError):  # they have been adapted to other points
                 return True
-            return now.shape != then.shape or agree(now, then)
+        return now.shape != self._probe.values.shape or agree(now, self._probe.values)
 
     def near(self, alpha: Tensor, x: Tensor, with_limits: bool = False) -> "Model":
         """A model whose values torch can differentiate at these arguments of `evaluate`."""

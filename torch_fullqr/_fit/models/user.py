@@ -59,6 +59,7 @@ class UserFunction:
             raise TypeError(f"fit: `{name}` must be a function of (alpha, x); got {kind}.")
         self._name, self._dimensions, self._names = name, dimensions, names
         self._function, self._other = function, _as_bound_now(function)
+        self.identity = getattr(function, "__code__", type(function))
         self.takes_arrays: bool | None = None
 
     def rebind(self) -> None:

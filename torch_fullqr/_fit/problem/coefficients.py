@@ -22,11 +22,12 @@ def read_limits(
     """`(*shape, n, 2)`, or None if there are none. `curves` is that shape as the user sees it."""
     signs = None
     if given.nonnegative is not False:
-        mask = spread("nonnegative", as_flags("nonnegative", given.nonnegative), (), (n,))[0]
-        if mask.any():
-            signs = moved(
-                numpy.array([[-inf, inf], [0, inf]], NUMPY_TYPES[like.dtype])[mask * 1], like.device
-            )
+        mask = as_flags("nonnegative", given.nonnegative)
+        pairs = numpy.full((n, 2), inf, NUMPY_TYPES[like.dtype])
+        pairs[:, 0] = numpy.where(
+            spread("nonnegative", mask, (), (n,)) if mask.ndim else mask, 0, -inf
+        )
+        signs = moved(pairs, like.device) if mask.any() else None
     name, pair = "coefficient_bounds", given.coefficient_bounds
     if pair is None:
         return None if signs is None else signs.expand(*shape, n, 2)

@@ -28,7 +28,7 @@ def read_start(given: Arguments) -> tuple[Tensor, Names | None, bool]:
     alpha0, names = given.alpha0, None
     if alpha0 is None:
         return _placeholder(given), None, False
-    if isinstance(alpha0, Mapping):
+    if hasattr(alpha0, "items") and isinstance(alpha0, Mapping):
         values = {name: as_tensor(f"alpha0[{name!r}]", value) for name, value in alpha0.items()}
         for name, value in values.items():
             if not isinstance(name, str) or value.ndim > 1:

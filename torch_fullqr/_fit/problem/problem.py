@@ -55,7 +55,7 @@ class Ties(NamedTuple):
         return values.repeat_interleave(self.curves, 0)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
     """F fits of s curves. y and the weights are as they came, and are converted piece by piece."""
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._backends import select
 from ..._backends.fit_signatures import EVALUATE
-from ..._base.torch_private import as_array
+from ..._base.torch_private import as_array, outside_transforms
 from ..arrays import NUMPY_TYPES
 from . import portable
 from .assembly import Code, Words, assemble, real_columns
@@ -35,6 +35,11 @@ class Trace(NamedTuple):
 
 
 def _translate(trace: Trace) -> Code:
+    with outside_transforms():
+        return _lowered(trace)
+
+
+def _lowered(trace: Trace) -> Code:
     lowering = Lowering(trace.steps, trace.single)
     (m, n), graph = trace.steps[trace.basis].shape, lowering.graph
     points = numpy.arange(m)
@@ -89,7 +94,7 @@ class Program:
         joined = numpy.concatenate(
             [*map(_reals, constants), code.numbers], dtype=NUMPY_TYPES[dtype]
         )
-        values = joined.take(code.order)
+        self.values = values = joined.take(code.order)
         words = _trimmed(code, values) if len(code.bands) else code.words
         self._tables = [
             torch.from_numpy(X.reshape(1, -1, 1)) for X in (words.view(values.dtype), values)

@@ -45,6 +45,7 @@ _MOVES = _names(
     "fft_fftshift fft_ifftshift"
 )
 _MOVES_OF_ALL = _names("meshgrid broadcast_tensors atleast_1d atleast_2d")
+_DEFAULTS = ("out", "inplace")  # which are recorded only when they ask for nothing
 _ASSIGNMENTS = {"__iadd__": "add_", "__isub__": "sub_", "__imul__": "mul_", "__ipow__": "pow_"}
 _ASSIGNMENTS |= {"__idiv__": "div_", "__itruediv__": "div_", "__iand__": "logical_and_"}
 _ASSIGNMENTS |= {"__ior__": "logical_or_", "__imod__": "remainder_", "__setitem__": "setitem_"}
@@ -135,7 +136,8 @@ class Recorder(TorchFunctionMode):
         try:
             if hidden:
                 raise TypeError("in place")
-            keywords = {key: value for key, value in keywords.items() if key != "inplace"}
+            if keywords:
+                keywords = {key: value for key, value in keywords.items() if key not in _DEFAULTS}
             if in_place:
                 self._write(name[:-1], arguments, keywords)
             else:
@@ -156,16 +158,24 @@ class Recorder(TorchFunctionMode):
                     self._buffers and _storage(value) in self._buffers
                 ):
                     return True
-            elif isinstance(value, tuple | list):
+            elif isinstance(value, (tuple, list)):
                 if self._varies(value):
                     return True
             elif type(value) is slice and self._varies((value.start, value.stop, value.step)):
                 return True
         return False
 
-    def _append(self, like: Tensor, *fields: Any) -> int:
-        fields += (None, (), ())[len(fields) - 1 :]
-        self.steps.append(Step(*fields, like.shape, like.dtype.is_complex))  # type: ignore[call-arg]
+    def _append(
+        self,
+        like: Tensor,
+        kind: Kind,
+        function: Any = None,
+        arguments: Any = (),
+        keywords: Any = (),
+    ) -> int:
+        self.steps.append(
+            Step(kind, function, arguments, keywords, like.shape, like.dtype.is_complex)
+        )
         return len(self.steps) - 1
 
     def _note(self, result: Tensor, *fields: Any) -> None:
@@ -303,5 +313,5 @@ _BITWISE = frozenset(name for name in LOGICAL if "and" in name or "or" in name) 
 def _encoded(
     arguments: Sequence[Any], keywords: dict[str, Any], refer: Callable[[Tensor], Hashable]
 ) -> tuple[tuple[Hashable, ...], tuple[tuple[str, Hashable], ...]]:
-    named = [(key, encode(value, refer)) for key, value in keywords.items() if key != "out"]
+    named = [(key, encode(value, refer)) for key, value in keywords.items()] if keywords else ()
     return tuple([encode(value, refer) for value in arguments]), tuple(named)

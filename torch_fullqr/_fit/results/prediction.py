@@ -16,7 +16,7 @@ from ..problem.data import read_x
 from .uncertainty import Uncertainty
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fitted:
     """F fits as the iteration saw them: real, in its precision, and from its origin."""
 
