@@ -34,7 +34,7 @@ def compare(group, basis, y, start, split, rtol=1e-7, X=X, **options):
         return values.split(sizes, axis)[rank]
 
     whole, part = y.clone().requires_grad_(), mine(y).clone().requires_grad_()
-    weights = torch.ones_like(y) * (1 if options.get("loss") == "poisson" else 1 + X - X[0])
+    weights = torch.ones(y.shape) * (1 if options.get("loss") == "poisson" else 1 + X - X[0])
     expected = fq.fit(basis, X, whole, start, weights=weights, **options)
     result = fq.fit(
         basis, x, part, start, weights=mine(weights), group=group, split=split, **options

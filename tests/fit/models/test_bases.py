@@ -82,7 +82,7 @@ def test_a_basis_can_be_made_in_a_compiled_function():
 @pytest.mark.parametrize("gamma", [0, 1e-3, 0.3, 20])
 def test_voigt_profiles_are_scipys(sigma, gamma):
     x = torch.cat([-torch.logspace(-4, 5, 200), X + 0.01])
-    expected = scipy.special.voigt_profile(x, sigma, gamma)
+    expected = scipy.special.voigt_profile(x.numpy(), sigma, gamma)
     height = scipy.special.voigt_profile(0, sigma, gamma) if sigma or gamma else 1
     close(bases.voigts()([0, sigma, gamma], x)[:, 0], expected, 1e-9, 1e-15 * height)
 

@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import pytest
 import scipy.special
 import torch
@@ -277,11 +278,11 @@ def test_a_chain_deeper_than_the_interpreter_can_recurse():
 @pytest.mark.parametrize(
     ("function", "reference", "low", "high"),
     [
-        (torch.log, torch.log, -45, 38),
-        (torch.log1p, torch.log1p, -30, 30),
-        (torch.expm1, torch.expm1, -30, 1.5),
-        (torch.tanh, torch.tanh, -30, 30),
-        (torch.asinh, torch.asinh, -30, 30),
+        (torch.log, np.log, -45, 38),
+        (torch.log1p, np.log1p, -30, 30),
+        (torch.expm1, np.expm1, -30, 1.5),
+        (torch.tanh, np.tanh, -30, 30),
+        (torch.asinh, np.arcsinh, -30, 30),
         (torch.erf, scipy.special.erf, -30, 3),
         (special.erfcx, scipy.special.erfcx, -30, 30),
         (torch.digamma, scipy.special.digamma, 0.5, 30),
@@ -295,7 +296,7 @@ def test_functions_keep_their_relative_accuracy(
     model = model_of(lambda a, x: function(a * x)[:, None], one, x)
     close(
         values_and_jacobian(model, one, x)[0][:, 0],
-        reference(x.double()),
+        reference(x.double().numpy()),
         16 * torch.finfo(dtype).eps,
     )
 

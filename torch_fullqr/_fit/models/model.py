@@ -102,7 +102,7 @@ class Model:
             self.program = built_in_program(self.definition, alpha, self._other_x, *flags)
         else:
             self.program, self.obstacle = recording.program(*flags), recording.obstacle
-            self._probe = self.program and PASSED.find(self.definition, self.program)
+            self._probe = PASSED.find(self.definition, self.program) if self.program else None
             if self._probe is None:
                 with constants():
                     self._verify()

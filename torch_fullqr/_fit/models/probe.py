@@ -4,7 +4,6 @@ A recording sees one run, and only what passes through torch's Python functions.
 or a state that changes from call to call would pass for a constant.
 """
 
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy
@@ -85,10 +84,10 @@ class Passed:
     """
 
     def __init__(self) -> None:
-        self._entries: dict[Hashable, tuple[object, bytes, Probe]] = {}
+        self._entries: dict[tuple[object, ...], tuple[object, bytes, Probe]] = {}
 
     @staticmethod
-    def _key(definition: Definition, program: Program) -> Hashable:
+    def _key(definition: Definition, program: Program) -> tuple[object, ...]:
         return id(program.code), *[function.identity for function in definition.functions]
 
     def find(self, definition: Definition, program: Program) -> Probe | None:
