@@ -45,14 +45,18 @@ KERNEL_TESTS := tests/factorizations/test_values.py tests/factorizations/test_de
   tests/properties/test_random_inputs.py tests/fit/linear/test_kernels.py \
   tests/factorizations/test_deficient_rank.py tests/factors \
   tests/fit/programs/test_operations.py tests/fit/linear/test_losses.py
+# Paths without a kernel, and long runs of code that other tests reach.
+NOTHING_NEW := portable or lapack or (lanes and is_torchs) or is_proven or match_the_scatter
 WIDEST = $$($(PYTHON) -c 'import torch_fullqr as fq; print(fq.backend_info()["instruction_set"])')
+# Checks that are calls compile far sooner. ASan reports what UBSan's null and object-size would.
+SANITIZE_FLAGS := -Og -g1 -fsanitize=address,undefined -fno-sanitize=null,object-size \
+  -fno-sanitize-recover=all --param=asan-instrumentation-with-call-threshold=0
 sanitize: extension .venv/dev
-	CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" FULLQR_BUILD_CUDA=0 \
-	  FULLQR_INSTRUCTION_SETS=$(WIDEST) \
+	CXXFLAGS="$(SANITIZE_FLAGS)" FULLQR_BUILD_CUDA=0 FULLQR_INSTRUCTION_SETS=$(WIDEST) \
 	  $(PYTHON) setup.py --quiet build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib $(PYTEST_IN_PARALLEL) --capture=sys \
-	  -k "not (portable or lapack)" $(KERNEL_TESTS)
+	  -k "not ($(NOTHING_NEW))" $(KERNEL_TESTS)
 
 package-check: .venv/dev
 	bash tests/install.sh
