@@ -22,7 +22,7 @@ struct Operand {
 };
 
 struct Call {
-  static constexpr int max_operands = 13, max_options = 15;
+  static constexpr int max_operands = 13, max_options = 16;
 
   int kernel;  // position in FULLQR_CPU_KERNELS
   Index batch;

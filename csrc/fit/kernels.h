@@ -106,7 +106,8 @@ FULLQR_FN void advance_kernel(Team& team, const Call& call) {
 // Whole fits. The data, the coefficients and the residuals have a row for each curve.
 // y, weights, x, limits, coefficients (a Data), [lower | upper | start], code, constants -> alpha,
 // coefficients, residuals, [status; iterations; the square root of the loss], and L^T if it is
-// wanted. Options: a Program's, a Method, a Stepping and the most iterations.
+// wanted. Options: a Program's, a Method, a Stepping, the most iterations, and whether
+// the coefficients of a loss are to settle at every step.
 template <class Team>
 FULLQR_FN void minimize_kernel(Team& team, const Call& call) {
   using R = typename Team::Element;
@@ -115,6 +116,7 @@ FULLQR_FN void minimize_kernel(Team& team, const Call& call) {
   const double* options = call.options + Program<Team>::options + Method::options;
   constexpr int usual_rounds = 3, final_rounds = 200;  // of reweighting
   const Stepping stepping{options[0] != 0, options[1]};
+  const bool patient = options[3] != 0;
   const Index k = operands[5].rows, max_iterations = Index(options[2]);
   const auto y_in = team.input(transposed(operands[0])),
              weights_in = team.input(transposed(operands[1]));
@@ -150,8 +152,9 @@ FULLQR_FN void minimize_kernel(Team& team, const Call& call) {
     bool stale = false;
     for (Index iteration = 0; any(s.is_running()); ++iteration) {
       const Flag running = s.is_running(), continued = (s.accepted() > R{}) | is_not(running);
-      const R left =
-          curves.linearize(L, s.trial().view(), {s.removable(), usual_rounds}, running, continued);
+      const Patience<R> patience{patient ? R{} : s.removable(),
+                                 patient ? final_rounds : usual_rounds};
+      const R left = curves.linearize(L, s.trial().view(), patience, running, continued);
       serially(team, [&] { region.advance(L, left, iteration == 0, iteration >= max_iterations); });
       const Flag accepted = s.accepted() > R{};
       copy_where(team, accepted, curves.coefficients, curves.latest);

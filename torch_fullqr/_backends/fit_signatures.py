@@ -72,7 +72,7 @@ MINIMIZE = Kernel(
     "Tensor y, Tensor? weights, Tensor? x, Tensor? limits, Tensor? coefficients, Tensor box, "
     "Tensor code, "
     f"Tensor constants, {_SIZES}, int jacobian, float rank_tolerance, int loss, float scale, "
-    "bool damped, float tolerance, int max_iterations, bool with_linearization",
+    "bool damped, float tolerance, int max_iterations, bool patient, bool with_linearization",
     5,
     _minimize,
     only=("columns", "lanes"),

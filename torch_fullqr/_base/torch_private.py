@@ -87,6 +87,11 @@ def transform_active() -> bool:
     return _C._are_functorch_transforms_active()
 
 
+def is_batched(tensor: Tensor) -> bool:
+    """Whether `torch.vmap` maps over it."""
+    return _C._functorch.is_batchedtensor(tensor)
+
+
 def is_batched_gradient(tensor: Tensor) -> bool:
     """Whether the tensor is a batch of `is_grads_batched` or `vectorize`, torch's older vmap."""
     return _C._functorch.is_legacy_batchedtensor(tensor)

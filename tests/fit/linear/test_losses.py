@@ -289,3 +289,11 @@ def test_real_coefficients_of_a_complex_model(either_path):
 def test_misuse(options, error, words):
     with pytest.raises(error, match=words):
         fq.fit(**{"basis": DECAY, "x": X, "y": 1 + X, "alpha0": [1.0]} | options)
+
+
+def test_a_long_tail_without_counts_does_not_stall():
+    t = torch.linspace(0, 25, 128)
+    counts = torch.poisson(80 * torch.exp(-t / 2.5).expand(200, -1))
+    near, far = (fq.fit(DECAY, t, counts, [start], loss="poisson") for start in (0.4, 0.6))
+    assert near.success.all() and far.success.all()
+    close(near.rss, far.rss)

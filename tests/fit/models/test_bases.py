@@ -143,3 +143,28 @@ def test_the_columns_of_spots_and_of_a_convolution():
     expected = np.convolve(torch.exp(-2 * X), response)[:50]
     basis = pickle.loads(pickle.dumps(bases.convolved(bases.exponentials(), response)))
     close(basis([[1], [2]], X)[1, :, 0], expected)
+
+
+def test_a_dict_goes_by_the_names_of_a_built_in_basis():
+    x, peaks = torch.linspace(0, 10, 60), bases.gaussians(2)
+    truth = {"width": [0.7, 0.5], "centre": [4, 7]}
+    close(peaks(truth, x), peaks([4, 0.7, 7, 0.5], x))
+    y = peaks(truth, x).sum(-1)
+    result = fq.fit(peaks, x, y, {"width": [0.7, 0.5], "centre": [4.2, 6.8]}, fixed=["width"])
+    close(result.alpha, [4, 0.7, 7, 0.5])
+    loaded = fq.FitResult.from_state_dict(result.state_dict(), peaks)
+    for name, values in truth.items():
+        close(loaded.parameters[name], values)
+    assert "centre[1]" in result.summary()
+    close(fq.fit(peaks, x, y, result.parameters, max_iter=1).alpha, result.alpha)
+    with pytest.raises(ValueError, match="must have just those names"):
+        fq.fit(peaks, x, y, {"width": [0.7, 0.5], "position": [4, 7]})
+
+
+def test_a_convolution_warns_of_other_points():
+    x, basis = torch.linspace(0, 10, 60), bases.convolved(bases.exponentials(), [0.5, 0.3, 0.2])
+    result = fq.fit(basis, x, basis([0.7], x)[:, 0], [0.5])
+    close(result.predict(x[:30]), basis([0.7], x)[:30, 0])
+    for other in (x[30], x[::2]):
+        with pytest.warns(RuntimeWarning, match="spaced as in the fit"):
+            result.predict(other)

@@ -251,3 +251,29 @@ def test_a_parameter_without_effect_has_an_infinite_error(basis, y, either_path)
     with pytest.warns(RuntimeWarning, match="UNDETERMINED"):
         result = fq.fit(basis, X, y, [1.1])
     assert result.status == FitStatus.UNDETERMINED and result.alpha_stderr.isinf().all()
+
+
+@pytest.mark.parametrize("first", [1_700_000_000, 3e6])
+def test_a_value_that_pads_x_does_not_cost_precision(first):
+    x, weights = first + 10 * torch.arange(60), torch.ones(60, dtype=torch.float32)
+    x = x if isinstance(first, int) else x.float()
+    y = torch.exp(-0.5 * ((x.double() - first - 236.1) / 41) ** 2).float()
+    x[7] = weights[7] = 0
+    result = fq.fit(fq.bases.gaussians(1), x, y, [first + 240, 30], weights=weights)
+    assert result.success and result.rss < 1e-12
+    close(result.alpha[1], 41, 1e-6)
+
+
+def test_far_x_that_cannot_be_helped_warns():
+    x, parabola = torch.linspace(0, 10, 60), fq.bases.polynomial(2)
+    y = 1 + 0.1 * x + 0.02 * x * x
+    assert fq.fit(parabola, x + 1.7e9, y, nonnegative=[False, False, True]).rss < 1e-11
+    with pytest.warns(RuntimeWarning, match="too far from zero for a polynomial"):
+        fq.fit(parabola, x + 1.7e9, y, nonnegative=True)
+    pixels = torch.cartesian_prod(x[:8], x[:8]) + 1e8
+    with pytest.warns(RuntimeWarning, match="too far from zero for a polynomial"):
+        spot = fq.bases.gaussians_2d(1)
+        start = [1e8 + 0.5, 1e8 + 0.6, 0.3]
+        fq.fit(spot + parabola, pixels, spot(start, pixels)[:, 0], start)
+    with pytest.warns(RuntimeWarning, match="even float64 rounds"):
+        fq.fit(parabola, 17 * 10**17 + 100 * torch.arange(60), y)

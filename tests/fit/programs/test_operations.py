@@ -81,7 +81,6 @@ UNARY = [
     ),
     lambda u: u.clamp(-0.31, 0.83) + u.clamp(min=0.11) + torch.clamp(u, max=0.57),
     lambda u: u % 0.77,
-    lambda u: u.detach() * u,
     lambda u: u.flip(0) + u.roll(3) + u[-1],
     lambda u: torch.cat([u[5:], 2 * u[:5]]),
     lambda u: u.view(3, 7).T.flatten(),

@@ -27,7 +27,7 @@ from torch_fullqr._fit.programs import graph
     ],
     ids=lambda options: next(iter(options), "plain"),
 )
-def test_a_recorded_model_is_called_at_most_twice_and_fits_as_it_does_in_torch(options):
+def test_a_recorded_model_is_called_at_most_thrice_and_fits_as_it_does_in_torch(options):
     calls, options = [], dict(options)
 
     def counted(a, x):
@@ -38,7 +38,7 @@ def test_a_recorded_model_is_called_at_most_twice_and_fits_as_it_does_in_torch(o
     y = noisy_decays(20) * options.pop("y", 1)
     result = fq.fit(counted, x, y, START, **options)
     assert result.route == "compiled" and result.obstacle is None and result.success.all()
-    assert result.alpha_stderr.isfinite().all() and len(calls) <= 2
+    assert result.alpha_stderr.isfinite().all() and len(calls) <= 3
     other = fq.fit(lambda a, x: decays(torch.fmax(a, a), x), x, y, START, **options)
     assert other.route == "stepwise" and other.obstacle == "`basis` calls `fmax`"
     same_fit(result, other, rtol=1e-6)
@@ -91,6 +91,19 @@ def by_a_script(a, x):
     return decays([a[0], torch.jit.trace(torch.abs, torch.ones(()))(a[1])], x)
 
 
+def by_a_function_with_its_own_derivative(a, x):
+    class Same(torch.autograd.Function):
+        forward = staticmethod(lambda a: a.detach().clone())
+        setup_context = staticmethod(lambda *_: None)
+        backward = staticmethod(lambda _, cotangent: cotangent)
+
+    return decays(Same.apply(a), x)
+
+
+def by_vmap(a, x):
+    return torch.vmap(lambda point: decays(a, point))(x)
+
+
 def by_a_mask(a, x):
     values = decays(a, x)
     values[values < 0] = 0
@@ -98,7 +111,8 @@ def by_a_mask(a, x):
 
 
 def into_a_given_tensor(a, x):
-    return decays(torch.mul(a.detach(), 1, out=torch.empty(2)), x)
+    with torch.no_grad():
+        return decays(torch.mul(a, 1, out=torch.empty(2)), x)
 
 
 def through_a_shared_array(a, x):
@@ -120,6 +134,8 @@ def in_numpy(a, x):
         (by_the_math_module, "leaves torch"),
         (by_a_new_tensor, "calls `tensor`"),
         (by_a_script, "the model|`basis`"),
+        (by_a_function_with_its_own_derivative, "calls `detach`"),
+        (by_vmap, "uses `vmap`"),
         (by_a_mask, "indexes by alpha"),
         (into_a_given_tensor, "calls `mul` in a form"),
         (through_a_shared_array, "changes from call to call"),
@@ -231,3 +247,51 @@ def test_a_finite_model_with_a_singular_step_on_the_way(function, truth, dtype, 
         torch.autograd.grad(r.alpha[1], Y) for r, Y in ((result, y), (expected, regular))
     )
     close(found, exact, 0, (1e-3 if function is step else 1e-7) * exact.abs().max())
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.")
+def test_a_script_is_noticed_where_it_has_no_effect_yet():
+    idle = torch.jit.trace(lambda a: (a - 1).relu(), torch.ones(1))
+    result = fq.fit(
+        lambda a, x: torch.exp(-(a + idle(a)) * x)[:, None], X, torch.exp(-2 * X), [0.5]
+    )
+    close(result.alpha, [1.5])
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.")
+def test_a_script_of_x_is_noticed_after_a_fit_of_one_curve():
+    root, x = torch.jit.trace(lambda x: x.sqrt(), X), torch.stack([X, X / 2, X])
+
+    def basis(a, x):
+        return torch.exp(-a * root(x)[:, None])
+
+    for some in (x[:1], x):
+        result = fq.fit(basis, some, torch.exp(-some.sqrt() / 2), [0.4], per_curve_x=True)
+        close(result.alpha, [[0.5]] * len(some))
+
+
+def test_a_value_that_leaves_torch_only_near_the_solution_counts_in_the_errors():
+    def basis(rate):
+        return lambda a, x: torch.stack([1e3 * x * a[0].exp(), torch.exp(-x * rate(a[0]))], -1)
+
+    y = torch.exp(-3 * X) + 0.003 * torch.randn(len(X))
+    result = fq.fit(basis(lambda a: a + 3 * max(a.item() - 1, 0)), X, y, [0.5])
+    same_fit(result, fq.fit(basis(lambda a: a + 3 * (a - 1).relu()), X, y, [0.5]), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:__array_wrap__")
+def test_a_model_that_multiplies_by_an_array_predicts():
+    result = fq.fit(lambda a, x: decays(a, x) * np.ones(3), X, noisy_decays(), START)
+    close(result.predict(X), decays(result.alpha, X) @ result.coefficients)
+
+
+@pytest.mark.parametrize("same", [lambda a: a, lambda a: a.fmax(a)], ids=["recorded", "stepwise"])
+def test_a_fixed_parameter_needs_no_derivative(same):
+    def basis(a, x):
+        return torch.exp(-a[0] * x - same(a)[1].sqrt() * x * x)[:, None]
+
+    y = torch.exp(-X) + 0.01 * torch.randn(len(X))
+    result = fq.fit(basis, X, y, [0.5, 0], fixed=[False, True])
+    expected = fq.fit(fq.bases.exponentials(), X, y, [0.5])
+    close(result.alpha[:1], expected.alpha)
+    close(result.alpha_stderr, [expected.alpha_stderr.item(), 0])

@@ -111,3 +111,25 @@ def test_the_state_is_contiguous():
     y = noisy_decays(2, 3).mT.contiguous().mT
     state = fq.fit(DECAYS, X, y, START, shared=True).state_dict()
     assert all(value.is_contiguous() for value in state.values() if torch.is_tensor(value))
+
+
+@pytest.mark.parametrize("loss", ["linear", "huber"])
+def test_editing_a_result_changes_no_error_or_prediction(loss):
+    y = noisy_decays()
+    edited, kept = (fq.fit(DECAYS, X, y, START, loss=loss, f_scale=0.01) for _ in range(2))
+    for values in (edited.alpha, edited.coefficients, edited.residual):
+        values *= 1000
+    close(edited.alpha_stderr, kept.alpha_stderr)
+    close(edited.predict(X), kept.predict(X))
+
+
+def test_a_loaded_result_warns_of_another_model():
+    def offset(alpha, x):
+        return x / 9
+
+    result = fq.fit(decays, X, noisy_decays() + X / 9, START, offset=offset)
+    state = result.state_dict()
+    close(fq.FitResult.from_state_dict(state, decays, offset).predict(X), result.predict(X))
+    for model in [(decays,), (lambda alpha, x: decays(alpha, 2 * x), offset)]:
+        with pytest.warns(RuntimeWarning, match="not the model that was saved"):
+            fq.FitResult.from_state_dict(state, *model).predict(X)

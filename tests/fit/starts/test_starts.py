@@ -122,3 +122,12 @@ def test_further_starts_keep_what_is_fixed_and_never_do_worse():
 def test_misuse(options, words):
     with pytest.raises(ValueError, match=words):
         fq.fit(**{"basis": bases.gaussians(1), "x": X, "y": X} | options)
+
+
+def test_terms_go_where_the_bounds_of_their_coefficients_want_them():
+    y = torch.exp(-30 * T) + 2 * torch.exp(-3 * T)
+    bounds = [1, None], [1, None]
+    close(fq.fit(bases.exponentials(count=2), T, y, coefficient_bounds=bounds).alpha, [30, 3])
+    peaks, bounds = bases.gaussians(2), ([-9, 0], [0, 9])
+    y = peaks([0.7, 0.05, 0.4, 0.07], T) @ torch.tensor([-1.0, 3.0])
+    close(fq.fit(peaks, T, y, coefficient_bounds=bounds).alpha, [0.7, 0.05, 0.4, 0.07])

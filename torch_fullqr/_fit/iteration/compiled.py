@@ -15,6 +15,7 @@ from ..linear.system import PIECE_ENTRIES
 from ..problem.problem import Curves, Problem
 from .options import Options
 from .solution import Report, Solution, empty_solution
+from .status import FitStatus
 
 # Fits that share a vector wait for the slowest. So in a large batch, those that need more steps
 # than nearly all do are run again, together.
@@ -44,7 +45,8 @@ def minimize(
         ),
         *(JACOBIANS.index(options.jacobian), _rank_tolerance(box.dtype, max(model.m, model.n))),
         *(LOSSES.index(problem.loss.name), problem.loss.scale),
-        *(options.damped, options.tolerance, options.max_iterations, with_linearization),
+        *(options.damped, options.tolerance, options.max_iterations, options.patient),
+        with_linearization,
     )
     alpha, c, residual, ends, L = select.run(MINIMIZE, arguments)
     # Each torch operation would cost a twentieth of a single fit.
@@ -68,15 +70,18 @@ def at_parameters(problem: Problem, curves: Curves, alpha: Tensor, options: Opti
 
 
 def _solve_block(problem: Problem, options: Options, with_linearization: bool) -> Solution:
-    if problem.box.shape[0] < _LARGE_BATCH or options.max_iterations <= _USUAL_STEPS:
-        return minimize(problem, problem.take(), problem.box, options, with_linearization)
-    brief = replace(options, max_iterations=_USUAL_STEPS)
-    solution = minimize(problem, problem.take(), problem.box, brief, with_linearization)
-    if len(slow := (solution.iterations == _USUAL_STEPS).nonzero()[:, 0]):
-        solution.put(
-            slow,
-            minimize(problem, problem.take(slow), problem.box[slow], options, with_linearization),
-        )
+    def again(chosen: Tensor, options: Options) -> None:
+        if len(fits := chosen.nonzero()[:, 0]):
+            data, box = problem.take(fits), problem.box[fits]
+            solution.put(fits, minimize(problem, data, box, options, with_linearization))
+
+    is_brief = problem.box.shape[0] >= _LARGE_BATCH and options.max_iterations > _USUAL_STEPS
+    first = replace(options, max_iterations=_USUAL_STEPS) if is_brief else options
+    solution = minimize(problem, problem.take(), problem.box, first, with_linearization)
+    if is_brief:
+        again(solution.iterations == _USUAL_STEPS, options)
+    if problem.loss.name != "linear":  # coefficients that lag can make a good step look bad
+        again(solution.status == FitStatus.STALLED, replace(options, patient=True))
     return solution
 
 

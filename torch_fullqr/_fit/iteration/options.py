@@ -25,6 +25,7 @@ class Options:
     max_iterations: int
     starts: int = 1
     searches: bool = False  # for a start in the data
+    patient: bool = False  # whether the kernel lets the coefficients of a loss settle at every step
 
 
 def read_options(

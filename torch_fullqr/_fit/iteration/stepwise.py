@@ -70,7 +70,7 @@ def solve_stepwise(
             )
         assumed = problem.model.dependences
         _fill_in(problem, options, solution)
-        grown = solution.status.new_tensor(problem.model.dependences - assumed)
+        grown = solution.status.new_tensor(int(problem.model.dependences != assumed))
         if not (problem.ranks.total(grown) if problem.ranks else grown):
             return solution
         report(-F)
@@ -162,6 +162,7 @@ def _fill_in(problem: Problem, options: Options, solution: Solution) -> None:
                 _, c, residual, size = compiled.at_parameters(problem, data, alpha, options)[:4]
                 c, residual = c.squeeze(2), residual.squeeze(2)
             else:
+                problem.model.review(alpha, data.x)
                 system, linear, settled = _quadratic(problem, data, alpha, options, "all")
                 c = coefficients(linear)
                 residual, size = system.residual(c), _size(problem, system, c, settled, True)

@@ -39,6 +39,12 @@ class Automatic:
         """The matrices `(B, m, n)` for `alpha` `(B, k)`."""
         return self._map(lambda a, x: (self._function(a, x),), alpha, x)[0]
 
+    def batches(self, alpha: Tensor, x: Tensor) -> bool:
+        """Whether `vmap` takes it, as it takes no function whose values leave torch."""
+        if self._vectorized:
+            self.values(alpha[[0, 0]], x[[0, 0]] if self._per_curve_x else x)
+        return self._vectorized
+
     def derivatives(self, alpha: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The matrices, the derivatives D of their columns that are not zero, and D's incidence."""
         k = alpha.shape[-1]

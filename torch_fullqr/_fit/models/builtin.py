@@ -12,7 +12,7 @@ from torch import Tensor
 from ..arrays import as_tensor
 from . import families
 from .families import CUSTOM, FAMILIES, POWER, Family
-from .user import Function, UserFunction
+from .user import Function, Names, UserFunction, entries
 
 
 class Part(NamedTuple):
@@ -54,7 +54,8 @@ class Basis:
         Arrays and lists serve as well as tensors, and `alpha` may be a dict of one curve's values.
         """
         if isinstance(alpha, dict):
-            alpha = torch.cat([as_tensor("alpha", value).reshape(-1) for value in alpha.values()])
+            values = {name: as_tensor("alpha", value) for name, value in alpha.items()}
+            alpha = flattened(values, self)[0]
         if not (isinstance(alpha, Tensor) and isinstance(x, Tensor)):
             given = [value for value in (alpha, x) if isinstance(value, Tensor)]
             device = given[0].device if given else None
@@ -216,3 +217,21 @@ def expand(basis: Basis, k: int) -> Expansion:
     """The parts of `basis` for k parameters."""
     cached = is_self_contained(basis) and not torch.compiler.is_compiling()
     return _expand_once(basis, k) if cached else Expansion(basis, k)
+
+
+def flattened(values: dict[str, Tensor], basis: object) -> tuple[Tensor, Names]:
+    """alpha from a dict, in its order unless it goes by the names of a built-in basis."""
+    names: Names = tuple((name, len(v) if v.ndim else None) for name, v in values.items())
+    alpha = torch.cat([v.reshape(-1) for v in values.values()]) if values else torch.empty(0)
+    own = expand(basis, len(alpha)).names if isinstance(basis, Basis) else []
+    given = entries(names)
+    misplaced = [name for name in given if name in own and any(own[l] != name for l in given[name])]
+    if not misplaced:
+        return alpha, names
+    if any(len(given.get(name, ())) != own.count(name) for name in own):
+        raise ValueError(
+            f"bases: {basis} has the parameters {own}, so a dict with {misplaced[0]!r} must have "
+            f"just those names, each with a value for every term; got {list(given)}."
+        )
+    names = tuple((name, 1 if values[name].ndim else None) for name in own)
+    return alpha[[given[name].pop(0) for name in own]], names

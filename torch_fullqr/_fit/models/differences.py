@@ -55,10 +55,12 @@ class Differences:
             values, D, incidence = automatic.derivatives(alpha, x)
         except TypeError:
             return True
-        for l, (slope, _) in enumerate(self._slopes(alpha, x, values, self._envelope)):
+        for l, (slope, step) in enumerate(self._slopes(alpha, x, values, self._envelope)):
             own = incidence[:, 1] == l
             missed = slope.index_add(-1, incidence[own, 0].to(D.device), -D[..., own].to(slope))
-            if _size(missed).sum() > 0.02 * _size(slope).sum() > 0:
+            rounding = 100 * torch.finfo(alpha.dtype).eps * _size(values) / step[:, None]
+            wrong = _size(missed) > 0.02 * _size(slope) + rounding
+            if (wrong.any(-1) & (_size(slope).sum(-1) > 0)).any():
                 return True
         return False
 

@@ -16,10 +16,10 @@ from .automatic import Automatic
 from .builtin import is_self_contained
 from .definition import Definition
 from .differences import Differences
-from .probe import PASSED, Probe, agree, nearby, take_probe
+from .probe import PASSED, Probe, nearby, take_probe
 from .sampling import Recording, built_in_program
 
-# "seen" is quicker than "all", but right only until `Model.dependences` grows.
+# "seen" is quicker than "all", but right only until `Model.dependences` changes.
 Derivatives = Literal["none", "seen", "all"]
 
 
@@ -58,7 +58,8 @@ class Model:
         self._check_x(x)
         self._recording: Recording | None = None
         self._envelope: Tensor | None = None
-        self._probe: Probe | None = None
+        self._fixed: frozenset[int] = frozenset()  # their derivatives need not be finite
+        self.probe: Probe | None = None
         self.is_complex, self.requires_grad = form.is_complex, False
         if is_self_contained(definition.basis) and not definition.offset and definition.expansion:
             self.points, self.columns = x.shape[0], [*definition.expansion.spans()][-1][1].stop
@@ -96,16 +97,18 @@ class Model:
         """Make ready for derivatives. `envelope`, `(k, 2)`, holds every alpha that is allowed."""
         alpha, flags = self._alpha, (self.is_complex, self.complex_coefficients)
         recording, self._recording, self._envelope = self._recording, None, envelope
+        if envelope is not None:
+            self._fixed = frozenset(l for l, (a, b) in enumerate(envelope.tolist()) if a == b)
         if self.points == 0:
             self.obstacle = "there are no points"
         elif recording is None:
             self.program = built_in_program(self.definition, alpha, self._other_x, *flags)
         else:
-            self.program, self.obstacle = recording.program(*flags), recording.obstacle
-            self._probe = PASSED.find(self.definition, self.program) if self.program else None
-            if self._probe is None:
+            self.program, self.obstacle = recording.program(self._fixed, *flags), recording.obstacle
+            self.probe = PASSED.find(self.definition, self.program) if self.program else None
+            if self.probe is None:
                 with constants():
-                    self._verify()
+                    self._verify(recording)
         return self
 
     def with_local_parts(self, local: tuple[bool, ...], x: Tensor) -> "Model":
@@ -114,21 +117,32 @@ class Model:
         definition.local = local
         return Model(definition, self._alpha, x, self._form).prepare(self._envelope)
 
-    def _verify(self) -> None:
+    def _verify(self, recording: Recording) -> None:
         """At another alpha, and at another curve's x."""
         device, point = self._alpha.device, nearby(self._alpha, self._envelope)
-        self._probe = probe = take_probe(self.definition, point, as_array(self._other_x), device)
-        if self.program and probe.is_met_by(self.program, device):
-            return PASSED.add(self.definition, self.program, probe)
+        self.probe = probe = take_probe(self.definition, point, as_array(self._other_x), device)
+        program = self.program
+        if program and probe.is_met_by(program, device) and recording.is_complete(program):
+            return PASSED.add(self.definition, program, probe)
         self.program = None
         self.obstacle = (
             self.obstacle or "the model changes from call to call, or uses alpha outside torch"
         )
         alpha, x = probe.arguments(device)
-        for i, automatic in enumerate(self._parts if len(alpha) else ()):
-            differences = Differences(automatic.values_of_one, self.per_curve_x, self._envelope)
-            if differences.contradicts(automatic, alpha[None], x[None] if self.per_curve_x else x):
-                self._parts[i] = differences
+        self._check_derivatives(alpha[None], x[None] if self.per_curve_x else x, True)
+
+    def review(self, alpha: Tensor, x: Tensor) -> None:
+        """For arguments of `evaluate`. What leaves torch may matter only where a fit has ended."""
+        if self.program is None and self.points:
+            self._check_derivatives(*self._rows(alpha, x), False)
+
+    def _check_derivatives(self, alpha: Tensor, x: Tensor, of_all: bool) -> None:
+        """Changes to differences where torch's are wrong. A part that batches stays in torch."""
+        for i, part in enumerate(self._parts if alpha.numel() else ()):
+            if isinstance(part, Automatic) and (of_all or not part.batches(alpha, x)):
+                differences = Differences(part.values_of_one, self.per_curve_x, self._envelope)
+                if differences.contradicts(part, alpha, x):
+                    self._parts[i] = differences
 
     @cached_property
     def _parts(self) -> list[Any]:
@@ -152,27 +166,16 @@ class Model:
         return self.program is None and not all(isinstance(p, Automatic) for p in self._parts)
 
     @property
-    def dependences(self) -> int:
-        """How many derivatives of a column by a parameter have been found by trial."""
+    def dependences(self) -> list[int]:
+        """What trials have shown: how many derivatives each part has in torch, or -1 if none."""
         parts = () if self.program else self._parts
-        return sum(len(part.seen) for part in parts if isinstance(part, Automatic))
+        return [len(part.seen) if isinstance(part, Automatic) else -1 for part in parts]
 
     def offset_may_use(self, l: int) -> bool:
         """Whether the offset may depend on this parameter."""
         if self.program is None:
             return bool(self.definition.offset)
         return [self.n, l] in self.program.code.incidence.tolist()
-
-    def is_unchanged(self) -> bool:
-        """Whether the functions still give what they gave when this was prepared, if they can."""
-        if self._probe is None:
-            return True
-        with constants():
-            try:
-                now = take_probe(self.definition, *self._probe[:2], self._alpha.device).values
-            except (RuntimeError, ValueError, IndexError):  # they have been adapted to other points
-                return True
-        return now.shape != self._probe.values.shape or agree(now, self._probe.values)
 
     def near(self, alpha: Tensor, x: Tensor, with_limits: bool = False) -> "Model":
         """A model whose values torch can differentiate at these arguments of `evaluate`."""
@@ -215,6 +218,9 @@ class Model:
                 values, D, incidence = part.seen_derivatives(alpha, x)
             else:
                 values, D, incidence = part.derivatives(alpha, x)
+            if self._fixed:
+                free = [i for i, l in enumerate(incidence[:, 1].tolist()) if l not in self._fixed]
+                D, incidence = D[..., free], incidence[free]
             values, D = (cast(A, dtype).unflatten(0, batch) for A in (values, D))
             found.append((values, D, incidence))
         return self._as_real(*found)

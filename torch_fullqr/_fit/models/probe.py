@@ -1,7 +1,7 @@
 """A second run of a model, against which its program is checked.
 
-A recording sees one run, and only what passes through torch's Python functions. A scripted function
-or a state that changes from call to call would pass for a constant.
+A recording sees one run, so a state that changes from call to call would pass for a constant. The
+same values later tell whether a result still has the model that was fitted.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._base.torch_private import as_array
 from ..arrays import NUMPY_TYPES, moved
+from ..linear.system import constants
 from ..programs.program import Program
 from .definition import Definition
 
@@ -36,6 +37,15 @@ class Probe(NamedTuple):
         found = as_array(program.evaluate(alpha.view(1, -1, 1), program.read_x(x[None], 1)))[0]
         found = found[: sizes.points] + 1j * found[sizes.points :] if sizes.parts > 1 else found
         return agree(found[:, [*range(self.values.shape[1] - 1), sizes.coefficients]], self.values)
+
+    def is_repeated_by(self, definition: Definition, device: torch.device) -> bool:
+        """Whether these functions give the same values, if they can."""
+        with constants():
+            try:
+                now = take_probe(definition, self.alpha, self.x, device).values
+            except (RuntimeError, ValueError, IndexError):  # they have been adapted to other points
+                return True
+        return now.shape != self.values.shape or agree(now, self.values)
 
 
 def take_probe(

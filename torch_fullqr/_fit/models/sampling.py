@@ -48,26 +48,49 @@ class Recording:
                 self.obstacle = self.obstacle or f"`{name}` {recorder.obstacle}"
             self._steps.append(step)
         self._recorder, self._reads_x, self._dtype = recorder, reads_x, alpha.dtype
+        self._arguments = definition, alpha, x
 
-    def code(self, is_complex: bool, complex_coefficients: bool) -> Code:
+    def code(self, fixed: frozenset[int], is_complex: bool, complex_coefficients: bool) -> Code:
         """Raises Unrecordable."""
         basis, offset = self._steps[0], self._steps[1] if len(self._steps) > 1 else None
         single = self._dtype == torch.float32
         trace = Trace(
-            tuple(self._recorder.steps), basis, offset, is_complex, complex_coefficients, single
+            tuple(self._recorder.steps),
+            basis,
+            offset,
+            is_complex,
+            complex_coefficients,
+            single,
+            fixed,
         )
         return translate(trace, self._recorder.constants)
 
-    def program(self, is_complex: bool, complex_coefficients: bool) -> Program | None:
-        """None if there is an `obstacle`."""
+    def program(self, fixed: frozenset[int], *flags: bool) -> Program | None:
+        """For the arguments of `code`, or None if there is an `obstacle`."""
         if self.obstacle:
             return None
         try:
-            code = self.code(is_complex, complex_coefficients)
+            code = self.code(fixed, *flags)
         except Unrecordable as obstacle:
             self.obstacle = f"the model {obstacle}"
             return None
         return Program(code, self._recorder.constants, self._dtype, self._reads_x)
+
+    def is_complete(self, program: Program) -> bool:
+        """Whether the constants of its program are the same for inputs that are NaN.
+
+        A scripted function is not seen, so what it makes of alpha would pass for a constant.
+        """
+        definition, alpha, x = self._arguments
+        try:
+            x = x * torch.nan if self._reads_x else x
+            other = Recording(definition, alpha * torch.nan, x, self._reads_x)._recorder
+        except (RuntimeError, ValueError, torch.jit.Error):  # only hidden code can tell NaN apart
+            return False
+        return other.steps == self._recorder.steps and (
+            program.values.tobytes()
+            == Program(program.code, other.constants, self._dtype, self._reads_x).values.tobytes()
+        )
 
 
 @lru_cache(maxsize=256)
@@ -81,7 +104,8 @@ def _pointwise_code(
 ) -> Code:
     with outside_transforms():
         alpha, x = (torch.ones(shape, dtype=dtype, device="cpu") for shape in ((k,), (3, *own)))
-        return Recording(Definition(basis, None, k, None, local), alpha, x, True).code(*flags)
+        recording = Recording(Definition(basis, None, k, None, local), alpha, x, True)
+        return recording.code(frozenset(), *flags)
 
 
 @lru_cache(maxsize=256)

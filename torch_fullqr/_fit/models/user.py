@@ -12,19 +12,30 @@ from torch import Tensor
 from ..programs.recording import NeedsArrays
 
 Function = Callable[[Any, Any], Any]
-# For a dict `alpha0`: each name, with the length of its vector or None for a number.
+# For a dict `alpha0`: each name, with the length of its vector or None for a number. The terms
+# of a built-in basis repeat theirs.
 Names = tuple[tuple[str, int | None], ...]
 
 _SHAPES = {1: "a vector (m,)", 2: "a matrix (m, n)"}
 
 
+def entries(names: Names) -> dict[str, list[int]]:
+    """Where each name stands in alpha."""
+    found: dict[str, list[int]] = {}
+    first = 0
+    for name, size in names:
+        count = 1 if size is None else size
+        found.setdefault(name, []).extend(range(first, first + count))
+        first += count
+    return found
+
+
 def named(alpha: Any, names: Names) -> dict[str, Any]:
     """The dict of a tensor or an array `(..., k)`."""
-    values, first = {}, 0
-    for name, size in names:
-        values[name] = alpha[..., first] if size is None else alpha[..., first : first + size]
-        first += 1 if size is None else size
-    return values
+    sizes = dict(names)
+    return {
+        name: alpha[..., l[0] if sizes[name] is None else l] for name, l in entries(names).items()
+    }
 
 
 @lru_cache(maxsize=256)
@@ -68,7 +79,10 @@ class UserFunction:
 
     def __call__(self, alpha: Tensor, x: Tensor) -> Tensor:
         if self.takes_arrays is not None:
-            return self._call(alpha, x, self.takes_arrays)
+            try:
+                return self._call(alpha, x, self.takes_arrays)
+            except NeedsArrays:  # which a recording raises once only
+                return self._call(alpha, x, self.takes_arrays)
         value = self._first_call(alpha, x)
         if not isinstance(value, Tensor):
             raise TypeError(
@@ -99,7 +113,7 @@ class UserFunction:
         try:
             value, self.takes_arrays = self._call(alpha, x, True), True
         except Exception:
-            if isinstance(failure, NeedsArrays):  # which a recording raises once only
+            if isinstance(failure, NeedsArrays):
                 return self._call(alpha, x, False)
         else:
             return value

@@ -11,10 +11,10 @@ from torch import Tensor
 from ..._base.torch_private import as_array
 from ..._base.warning import warn
 from ..arrays import NUMPY_TYPES, as_flags, as_real, as_tensor, moved, spread
-from ..models.builtin import Basis, parameter_count
+from ..models.builtin import Basis, flattened, parameter_count
 from ..models.definition import Definition
 from ..models.families import FAMILIES, SIZES, VOIGT
-from ..models.user import Names
+from ..models.user import Names, entries
 from .arguments import Arguments
 
 _LAYOUT = "`bounds` is (all the lower limits, all the upper limits), not a pair for each parameter"
@@ -36,9 +36,8 @@ def read_start(given: Arguments) -> tuple[Tensor, Names | None, bool]:
                     "fit: a dict `alpha0` must map strings to one fit's numbers and vectors; got "
                     f"{name!r} with the shape {tuple(value.shape)}."
                 )
-        names = tuple((name, len(value) if value.ndim else None) for name, value in values.items())
-        rows = [value.reshape(-1).cpu() for value in values.values()]
-        start, is_typed = torch.cat(rows) if rows else torch.empty(0), False
+        start, names = flattened({name: value.cpu() for name, value in values.items()}, given.basis)
+        is_typed = False
     else:
         start, is_typed = as_tensor("alpha0", alpha0), hasattr(alpha0, "dtype")
     if start.is_complex():
@@ -65,15 +64,8 @@ def _placeholder(given: Arguments) -> Tensor:
 
 def places(definition: Definition) -> dict[str, list[int]]:
     """Where each name stands in alpha. The terms of a built-in basis have theirs in common."""
-    names = definition.expansion.names if definition.expansion else []
-    if definition.names is not None:
-        names = [
-            name for name, size in definition.names for _ in range(1 if size is None else size)
-        ]
-    found: dict[str, list[int]] = {}
-    for l, name in enumerate(names):
-        found.setdefault(name, []).append(l)
-    return found
+    own = definition.expansion.names if definition.expansion else []
+    return entries(definition.names or tuple((name, None) for name in own))
 
 
 def _look_up(argument: str, name: object, definition: Definition) -> list[int]:

@@ -5,12 +5,15 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ..._base.warning import warn
+
 # x is far from zero beyond this multiple of its range. A parameter among its values then has five
 # bits fewer than the distances between them, and so do the columns made from it.
 _FAR = 32
 # Beyond this, float32 places such a parameter no closer than a hundredth of a whole number.
 _FINE = 2**16
 _EXACT = 2**24  # the integers that float32 holds
+_FINEST = 2**33  # at this multiple of its range, float64 rounds x by a millionth of that
 
 
 def _is_integer(X: Tensor) -> bool:
@@ -27,7 +30,22 @@ def _farthest(x: Tensor, axis: int) -> float:
         x.where(x.isfinite(), -torch.inf).amax(axis),
     )
     size = low.abs().maximum(high.abs())
-    return float(size.where((high > low) & (size > _FAR * (high - low)), 0).max())
+    # A stray value, such as one that pads a curve, widens the range but not the usual gap.
+    gaps, count = x.diff(dim=axis).abs(), x.shape[axis]
+    narrow = (gaps > 0) & (x.narrow(axis, 1, count - 1).abs() > _FAR * count * gaps)
+    is_far = (size > _FAR * (high - low)) | (2 * narrow.sum(axis) > (gaps > 0).sum(axis))
+    return float(size.where((high > low) & is_far, 0).max())
+
+
+def _is_beyond(X: Tensor, exact: int) -> bool:
+    """Whether it has integers above that size."""
+    can_be = _is_integer(X) and X.itemsize > 2 and X.numel() > 0
+    return can_be and max(int(X.max()), -int(X.min())) > exact
+
+
+def _warn_of_rounding(x: Tensor) -> None:
+    if _is_beyond(x, 2**53) and (int(x.max()) - int(x.min())) * _FINEST < int(x.abs().max()):
+        warn("fit: even float64 rounds these integers of `x` noticeably. Subtract the first one.")
 
 
 def precisions(
@@ -37,12 +55,13 @@ def precisions(
 
     Single precision gives way where it would lose what x or y hold.
     """
+    _warn_of_rounding(x)
     dtypes = {t.dtype.to_real() for t in typed if not _is_integer(t)}
     result = reduce(torch.promote_types, dtypes or {default})
     if result == torch.float64 or y.is_mps:
         return [torch.promote_types(result, torch.float32)], result
     farthest = _farthest(x, points_axis)
-    large = _is_integer(y) and y.itemsize > 2 and y.numel() and max(y.max(), -y.min()) > _EXACT
+    large = _is_beyond(x, _EXACT) or _is_beyond(y, _EXACT)
     if large or (_is_integer(x) and farthest > _FINE):
         result = torch.float64
     return [torch.float64] * bool(large or farthest) + [torch.float32], result

@@ -38,7 +38,7 @@ def _linalg_norm(x: Tensor, ord: Any = None, dim: Any = None, keepdim: bool = Fa
 
 
 def _shifted_exponentials(x: Tensor, dim: Any) -> tuple[Tensor, Tensor]:
-    largest = x.detach().amax(dim, True)
+    largest = x.amax(dim, True)
     return (x - largest).exp(), largest
 
 

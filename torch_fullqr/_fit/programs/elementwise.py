@@ -132,7 +132,6 @@ _EXACT: dict[str, Function] = {
     "positive __pos__": lambda z: z,
     "where": lambda condition, input, other: choose(condition, input, other),
     "masked_fill": lambda z, mask, value: choose(mask, value, z),
-    "detach data": lambda z: each_part(Real.held, z),
 }
 _OTHERS: dict[str, Function] = {
     "div divide true_divide __truediv__": lambda a, other: over(a, other),

@@ -96,10 +96,10 @@ class Graph:
         """Entries of x."""
         return Real(self, self.node("data", length=_length(positions), table=positions))
 
-    def parameter(self, l: int) -> "Real":
+    def parameter(self, l: int, is_fixed: bool) -> "Real":
         """An entry of alpha."""
         number = self.node("parameter", length=0, table=numpy.array([l]))
-        return Real(self, number, {l: self.literal(1).node})
+        return Real(self, number, {} if is_fixed else {l: self.literal(1).node})
 
     def widened(self, node: int, length: int) -> int:
         """The node, written out in each row."""

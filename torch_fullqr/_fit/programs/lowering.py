@@ -26,9 +26,9 @@ _MOVED = (Kind.MOVE, Kind.PART, Kind.READ)
 class Lowering:
     """The columns of a trace's results."""
 
-    def __init__(self, steps: Sequence[Step], single: bool) -> None:
+    def __init__(self, steps: Sequence[Step], single: bool, fixed: frozenset[int]) -> None:
         self.graph = Graph(single)
-        self._steps = steps
+        self._steps, self._fixed = steps, fixed
         sizes = [prod(step.shape) for step in steps]
         self._addresses = numpy.cumsum([1, *sizes])  # 0 is that of the number zero
         reals = [
@@ -115,7 +115,8 @@ class Lowering:
             return (yield from CONTRACTIONS[step.function](wanted, *operands, **named))
         if step.kind is Kind.ALPHA:
             pieces = [
-                (positions == l, graph.parameter(l)) for l in numpy.unique(positions).tolist()
+                (positions == l, graph.parameter(l, l in self._fixed))
+                for l in numpy.unique(positions).tolist()
             ]
             return self._pieced(pieces)
         if step.kind is Kind.X:

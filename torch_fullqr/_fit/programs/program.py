@@ -32,6 +32,7 @@ class Trace(NamedTuple):
     is_complex: bool
     complex_coefficients: bool
     single: bool
+    fixed: frozenset[int]  # the parameters by which no derivative is wanted
 
 
 def _translate(trace: Trace) -> Code:
@@ -40,7 +41,7 @@ def _translate(trace: Trace) -> Code:
 
 
 def _lowered(trace: Trace) -> Code:
-    lowering = Lowering(trace.steps, trace.single)
+    lowering = Lowering(trace.steps, trace.single, trace.fixed)
     (m, n), graph = trace.steps[trace.basis].shape, lowering.graph
     points = numpy.arange(m)
     basis = [lowering.column(trace.basis, n * points + j) for j in range(n)]

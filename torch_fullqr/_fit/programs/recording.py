@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..._base.torch_private import is_batched
 from .composites import COMPOSITES
 from .contractions import CONTRACTIONS
 from .elementwise import EXACT, FUNCTIONS, LOGICAL
@@ -110,6 +111,8 @@ class Recorder(TorchFunctionMode):
                 raise Unrecordable("writes in place to parts of complex numbers")
             return self._append(tensor, Kind.READ, None, (found[1], _geometry(tensor)))
         if not (known := self._varying.get(id(tensor)) or self._captured.get(id(tensor))):
+            if is_batched(tensor):
+                raise Unrecordable("uses `vmap`")
             known = self._captured[id(tensor)] = tensor, self._append(tensor, Kind.CONSTANT)
             self.constants.append(tensor)
         return known[1]

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..._base.arguments import cast
 from ..iteration.solution import Solution
+from ..linear.losses import Robust
 from ..models.model import Form
 from ..problem.problem import Problem
 from .prediction import Fitted
@@ -21,7 +22,11 @@ def assemble(problem: Problem, solution: Solution, loss: Tensor) -> FitResult:
     definition, origin, reason = model.definition, problem.origin, problem.obstacle
     form = Form(model.per_curve_x, model.is_complex, not model.complex_coefficients)
     x = problem.x if origin is None else problem.x[..., 0]
-    fitted = Fitted(definition, form, x, alpha, c, origin, definition.local, model)
+    # Errors and predictions come later, so they keep their own copies of what a user may edit.
+    kept = Solution(alpha.clone(), c.clone(), *solution[2:])
+    if isinstance(problem.loss, Robust):
+        kept = kept._replace(residual=residual.clone())
+    fitted = Fitted(definition, form, x, *kept[:2], origin, definition.local, model, model.probe)
     curves = (*batch, ties.curves if ties else c.shape[1]) if shared or ties else batch
     if ties:
         loss, status, iterations = (
@@ -46,7 +51,7 @@ def assemble(problem: Problem, solution: Solution, loss: Tensor) -> FitResult:
         _names=definition.names,
         _ties=ties,
         _absolute=is_absolute(problem),
-        _estimate=partial(estimate, problem, solution),
+        _estimate=partial(estimate, problem, kept),
     )
     # Only a program keeps the model as it is now, and only now is every rank here to take part.
     if problem.ranks or model.program is None:

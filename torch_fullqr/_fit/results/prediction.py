@@ -12,6 +12,7 @@ from ..arrays import as_tensor, first
 from ..linear.system import PIECE_ENTRIES, model_jacobian, norm
 from ..models.definition import Definition, located
 from ..models.model import Derivatives, Evaluation, Form, Model
+from ..models.probe import Probe
 from ..problem.data import read_x
 from .uncertainty import Uncertainty
 
@@ -28,6 +29,7 @@ class Fitted:
     origin: Tensor | None = None  # (1,) or (F, s, 1)
     local: tuple[bool, ...] = ()  # the parts that are measured from it
     model: Model | None = None  # that of the fit, unless this was loaded
+    probe: Probe | None = None  # of the user's functions, as they were
 
     def one_curve(self, i: int, j: int) -> "Fitted":
         """Curve j of fit i."""
@@ -49,6 +51,7 @@ class Fitted:
         per_curve_x = per_curve_x and not is_scalar
         x = read_x(x[None] if is_scalar else x, self.alpha.dtype, curves if per_curve_x else None)
         x = x.unflatten(0, (F, s)) if per_curve_x else x
+        self._check_spacing(x, per_curve_x)
         if (recorded := self._as_it_was(x)) is not None:
             return Prediction(self, recorded, located(x, self.origin), is_scalar, "all")
         x = located(x, self.origin)
@@ -60,15 +63,32 @@ class Fitted:
             model.prepare()
         return Prediction(self, model, x, is_scalar, "none")
 
+    def _is_unchanged(self) -> bool:
+        assert self.probe and self.definition
+        return self.probe.is_repeated_by(self.definition, self.alpha.device)
+
+    def _check_spacing(self, x: Tensor, per_curve_x: bool) -> None:
+        """A convolution goes by the order of the points, whatever their values."""
+        expansion = self.definition and self.definition.expansion
+        if expansion and any(placed.part.responses for placed in expansion.parts):
+            new = first(x.flatten(0, 1)) if per_curve_x else x
+            old = first(self.x.flatten(0, 1)) if self.form.per_curve_x else self.x
+            step, own = (points[:2].diff(dim=0) for points in (new, old))
+            if len(new) < 2 or (len(old) > 1 and not step.allclose(own, rtol=1e-3, atol=0)):
+                warn("FitResult: a convolved basis needs a row of points spaced as in the fit.")
+
     def _as_it_was(self, x: Tensor) -> Model | None:
         """Brings back functions whose variables have changed. Failing that, a program may serve."""
         model = self.model
-        if model is None or model.is_unchanged():
+        if self.probe is None or self._is_unchanged():
+            return None
+        if model is None:
+            warn("FitResult: this is not the model that was saved, and is evaluated as it is now.")
             return None
         for _ in range(2):
             for function in model.definition.functions:
                 function.rebind()
-            if model.is_unchanged():
+            if self._is_unchanged():
                 return None
         is_own = (
             model.per_curve_x == self.form.per_curve_x

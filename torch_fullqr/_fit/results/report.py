@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..iteration.status import FitStatus
 from ..models.definition import Definition
-from ..models.user import Names
+from ..models.user import Names, entries
 
 _QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
 _LISTED = 24  # the entries of alpha in one line
@@ -56,11 +56,13 @@ def outcome(status: float, steps: float, rss: float, dof: float) -> str:
 def labels(names: Names | None, definition: Definition | None, k: int) -> list[str]:
     """For the entries of alpha."""
     if names is not None:
-        return [
-            name if size is None else f"{name}[{i}]"
-            for name, size in names
-            for i in range(1 if size is None else size)
-        ]
+        sizes = dict(names)
+        found = {
+            l: name if sizes[name] is None else f"{name}[{i}]"
+            for name, own in entries(names).items()
+            for i, l in enumerate(own)
+        }
+        return [found[l] for l in range(k)]
     kinds = definition.expansion.names if definition and definition.expansion else [""] * k
     return [f"alpha[{l}] {kind}".strip() for l, kind in enumerate(kinds)]
 

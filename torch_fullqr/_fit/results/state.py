@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from ..._base.arguments import cast, contiguous_copy
+from ..._base.torch_private import as_array
 from ..models.definition import Definition
 from ..models.model import Form, split_parts
+from ..models.probe import Probe
 from ..models.user import Function
 from ..problem.problem import Ties
 from .prediction import Fitted
@@ -39,6 +41,10 @@ def pack(fields: Mapping[str, Any], uncertainties: list[Uncertainty]) -> dict[st
     if fitted.origin is not None:
         state |= {"origin": fitted.origin, "local": torch.tensor(fitted.local, device="cpu")}
         state |= {f"inner_{name}": getattr(uncertainties[-1], name) for name in _FACTORS}
+    if fitted.probe:
+        state |= {
+            f"probe_{name}": torch.from_numpy(X) for name, X in fitted.probe._asdict().items()
+        }
     # A copy keeps a view from bringing along all that it is a view of.
     return {
         name: contiguous_copy(value) if isinstance(value, Tensor) else value
@@ -72,13 +78,15 @@ def unpack(
     c = cast(split_parts(c) if c.is_complex() else c, dtype)
     fitted = Fitted(
         None if basis is None else Definition(basis, offset, k, names, local),
-        *(form, x, state.get("inner_alpha", cast(alpha, dtype).reshape(F, k))),
+        *(form, x, state.get("inner_alpha", cast(alpha, dtype).reshape(F, k)).clone()),
         *(
-            state.get("inner_coefficients", c.reshape(F, s, c.shape[-1])),
+            state.get("inner_coefficients", c.reshape(F, s, c.shape[-1])).clone(),
             state.get("origin"),
             local,
         ),
     )
+    if "probe_x" in state:
+        fitted.probe = Probe(*(as_array(state[f"probe_{name}"]) for name in Probe._fields))
     found = [Uncertainty(*(state[name] for name in Uncertainty._fields))]
     if local:
         found.append(found[0]._replace(**{name: state[f"inner_{name}"] for name in _FACTORS}))

@@ -6,6 +6,7 @@ zero, so the one model serves throughout.
 """
 
 from dataclasses import replace
+from itertools import permutations
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from .trials import attempts, best_of, merit
 
 # How many guesses at a term are fitted, and how far.
 _PURSUED, _STEPS, _TOLERANCE = 3, 25, 1e-3
+_MOST_PERMUTED = 4
 
 
 def _stage(problem: Problem, alpha: Tensor, waiting: Tensor, silent: Tensor) -> Problem:
@@ -136,6 +138,33 @@ def _in_order(problem: Problem, alpha: Tensor) -> Tensor:
     return alpha
 
 
+def _assigned(problem: Problem, options: Options) -> Tensor:
+    """Where the bounds of their coefficients tell terms apart, any term may belong in any place."""
+    assert problem.model.definition.expansion
+    limits, distinct = problem.limits, []
+    for placed, span in problem.model.definition.expansion.spans():
+        if limits is not None and placed.family.parameters and placed.members > 1:
+            own = limits[..., span, :].unflatten(2, (placed.members, -1))
+            differing = (own != own[:, :, :1]).sum()
+            distinct += [placed] * bool(
+                problem.ranks.total(differing) if problem.ranks else differing
+            )
+    if not distinct:
+        return _search(problem, options)
+    alpha = _search(replace(problem, limits=None), options)
+    rough = replace(options, max_iterations=_STEPS, tolerance=_TOLERANCE)
+    for placed in distinct:
+        count, end = placed.members, placed.first + len(placed.names)
+        shifts = [[*range(i, count), *range(i)] for i in range(count)]
+        orders = [*permutations(range(count))] if count <= _MOST_PERMUTED else shifts
+        place = slice(placed.first + len(placed.family.common), end)
+        starts = alpha.repeat(len(orders), 1, 1)
+        members = alpha[:, place].unflatten(1, (count, -1))
+        starts[..., place] = members[:, torch.tensor(orders)].flatten(2).transpose(0, 1)
+        alpha = best_of(problem, starts, rough).alpha
+    return alpha
+
+
 def starts_from_data(problem: Problem, options: Options) -> Tensor:
     """`(F, k)`. Counts are searched by least squares, which needs no positive model."""
     ties, (F, s, m) = problem.ties, problem.y.shape
@@ -144,7 +173,7 @@ def starts_from_data(problem: Problem, options: Options) -> Tensor:
         problem, loss=loss, ties=None, split_curves=None if ties else problem.split_curves
     )
     block = max(F if apart.ranks else PIECE_ENTRIES // (16 * max(s * m, 1)), 1)
-    pieces = [_search(apart.some(slice(i, i + block)), options) for i in range(0, F, block)]
+    pieces = [_assigned(apart.some(slice(i, i + block)), options) for i in range(0, F, block)]
     alpha = torch.cat(pieces) if pieces else problem.box[..., 2]
     alpha = alpha.where(alpha.isfinite(), problem.box[..., 2])
     if ties:
