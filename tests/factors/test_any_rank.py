@@ -9,22 +9,7 @@ from support import assert_near, conditioned, each_dtype, eps, largest, randn, w
 import torch_fullqr as fq
 from torch_fullqr._autograd.null_basis import null_basis
 from torch_fullqr._autograd.solvers import Truncate
-from torch_fullqr._backends import native, select
 from torch_fullqr._solvers.null_space import _basis
-
-
-@pytest.fixture(autouse=True)
-def on_the_cpu(seeded_on_device):
-    with torch.device("cpu"):
-        yield
-
-
-@pytest.fixture(
-    params=[(t, v) for t in native.TEAMS for v in native.INSTRUCTION_SETS], ids="-".join
-)
-def compiled(request):
-    with select.force(*request.param):
-        yield
 
 
 def assert_solves(A, ranks, s, tolerance):

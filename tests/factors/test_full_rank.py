@@ -8,22 +8,7 @@ from torch.linalg import pinv
 
 import torch_fullqr as fq
 from torch_fullqr._algorithms import row_blocks
-from torch_fullqr._backends import native, select
 from torch_fullqr._factors import full_rank
-
-
-@pytest.fixture(autouse=True)
-def on_the_cpu(seeded_on_device):
-    with torch.device("cpu"):
-        yield
-
-
-@pytest.fixture(
-    params=[(t, v) for t in native.TEAMS for v in native.INSTRUCTION_SETS], ids="-".join
-)
-def compiled(request):
-    with select.force(*request.param):
-        yield
 
 
 def proven(found):
