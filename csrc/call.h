@@ -43,19 +43,27 @@ struct Call {
   X(reflect)              \
   X(reflect_pullback)     \
   X(matmul)               \
+  X(substitute)           \
   X(pivots)               \
   X(decompose)            \
   X(solve)                \
   X(solve_pullback)
 
-// Whole solvers, for eager mode. Their callers look at the outcome, so only the CPU has them.
-#define FULLQR_SOLVER_KERNELS(X) \
-  X(augmented)                   \
-  X(augmented_pullback)          \
-  X(norms)                       \
-  X(reduce)                      \
-  X(least_squares)               \
-  X(null_space)                  \
+// Whole solvers and fused derivatives, for eager mode. Their callers look at the values, so only
+// the CPU has them.
+#define FULLQR_EAGER_KERNELS(X) \
+  X(augmented)                  \
+  X(augmented_pullback)         \
+  X(augmented_pushforward)      \
+  X(weak_pivots)                \
+  X(qr_pushforward)             \
+  X(geqrf_pushforward)          \
+  X(reflect_pushforward)        \
+  X(qr_curvature)               \
+  X(norms)                      \
+  X(reduce)                     \
+  X(least_squares)              \
+  X(null_space)                 \
   X(null_space_pullback)
 
 // Those of curve fitting, which are real. fit/kernels.h has the definitions.
@@ -65,7 +73,7 @@ struct Call {
   X(advance)                  \
   X(minimize)
 
-#define FULLQR_CPU_KERNELS(X) FULLQR_KERNELS(X) FULLQR_SOLVER_KERNELS(X) FULLQR_FIT_KERNELS(X)
+#define FULLQR_CPU_KERNELS(X) FULLQR_KERNELS(X) FULLQR_EAGER_KERNELS(X) FULLQR_FIT_KERNELS(X)
 
 namespace fullqr {
 

@@ -39,6 +39,9 @@ class Launch {
         allocate_(std::move(allocate)),
         layouts_(std::move(layouts)) {
     if (layouts_.size() > operands.size() / 6) throw py::value_error("malformed kernel call");
+    Index entries = 0;
+    for (const Operand& a : call_.operands) entries += a.rows * a.cols;
+    cpu::expect_turnover(2 * batch * entries * element_bytes_);
   }
 
   // The leading arguments are the inputs. Those that are not empty have a `data_ptr` method.

@@ -44,6 +44,15 @@ def path(request):
         yield request.param[0]
 
 
+@pytest.fixture(
+    params=[(t, v) for t in native.TEAMS for v in native.INSTRUCTION_SETS], ids="-".join
+)
+def compiled(request, seeded_on_device):
+    """Runs the test on the CPU, with each team and instruction set."""
+    with select.force(*request.param), torch.device("cpu"):
+        yield
+
+
 @pytest.fixture
 def threads():
     """Two threads for the test. Otherwise `make test` gives each worker one."""

@@ -3,6 +3,7 @@
 // first.
 #pragma once
 
+#include "cpu/lookahead.h"
 #include "cpu/runtime.h"
 #include "cpu/tiles.h"
 
@@ -67,50 +68,136 @@ class ColumnProduct {
   static constexpr Index depth = sizeof(E) > 8 ? 128 : 256;
 
   // The most rows to take at once: their packed block fills a third of the second-level cache.
-  static Index height() {
-    return max<Index>(cpu::cache_bytes(2) / (3 * depth * Index{sizeof(E)} * strip), 1) * strip;
+  static Index height(Index terms) {
+    const Index bytes = min(max<Index>(terms, 1), depth) * Index{sizeof(E)} * strip;
+    return max<Index>(cpu::cache_bytes(2) / (3 * bytes), 1) * strip;
   }
 
   // Updates the rows [i0, i1) and the columns [j0, j1) of C.
   template <bool ConjA, bool ConjB>
   static FULLQR_INLINE void run(const Matrix<E>& C, Update update, const View<E, ConjA>& A,
                                 const View<E, ConjB>& B, Shape wanted, Index i0, Index i1, Index j0,
-                                Index j1) {
+                                Index j1, NextProblems* problems) {
     if (wanted == Shape::upper) j0 = max(j0, i0);
     if (j0 >= j1) return;
     const Terms all(A, B, i0, i1, j0, j1);
-    const bool negative = update == Update::negate || update == Update::subtract;
-    Index begin = min(all.begin, all.end);
     const Index strips = (i1 - i0 + strip - 1) / strip;
-    const Index pitch = min(depth, all.end - begin) * tile_packs<E>;  // between packed strips
-    Pack* packed = static_cast<Pack*>(cpu::scratch(strips * pitch * sizeof(Pack)));
+    Index begin = min(all.begin, all.end);
     do {
       const Index end = min(begin + depth, all.end);
-      pack(packed, pitch, A.block(i0, begin, i1 - i0, end - begin));
-      for (Index j = j0; j < j1; j += tile_columns) {
-        const Index n = min<Index>(tile_columns, j1 - j);
-        const Index reach = wanted == Shape::upper ? min(i1, j + n) : i1;
-        E copied[depth * tile_columns];
-        View<E, ConjB> panel = B.block(begin, j, end - begin, n);
-        // Rows that lie far apart would each take a cache line, and often the same few sets.
-        if (B.col_stride == 1 && B.row_stride > 2 * strip && reach - i0 > strip)
-          panel = compact(copied, panel);
-        for (Index i = i0; i < reach; i += strip) {
-          const Terms terms(A, B, i, i + strip, j, j + n);
-          const Index last = max(min(terms.end, end), begin) - begin;
-          const Index first = min(max<Index>(terms.begin - begin, 0), last);
-          if (first == last && (update == Update::add || update == Update::subtract)) continue;
-          const Pack* a = packed + (i - i0) / strip * pitch + first * tile_packs<E>;
-          multiply_packed(C.block(i, j, min(strip, i1 - i), n), update, a,
-                          panel.block(first, 0, last - first, n));
-        }
+      Block<ConjB> block{C,  update, B,   A.shape, wanted, i0, i1,       j0,
+                         j1, begin,  end, {},      0,      0,  problems, {}};
+      const auto rows = A.block(i0, begin, i1 - i0, end - begin);
+      if (is_packed(rows, j1 - j0)) {
+        block.a = reinterpret_cast<const Pack*>(rows.data);
+        block.strip_pitch = tile_packs<E>;
+        block.term_pitch = rows.col_stride / w;
+      } else {
+        block.strip_pitch = (end - begin) * tile_packs<E>;
+        block.term_pitch = tile_packs<E>;
+        auto* packed = static_cast<Pack*>(cpu::scratch(strips * block.strip_pitch * sizeof(Pack)));
+        pack(packed, block.strip_pitch, rows);
+        block.a = packed;
       }
-      update = negative ? Update::subtract : Update::add;
+      if (end < all.end && is_far(A)) {
+        block.next.add(Region::of(A.block(i0, end, i1 - i0, min(depth, all.end - end))));
+        block.next.spread_over(strips * ((j1 - j0) / tile_columns));
+      }
+      multiply(block);
+      update = is_negative(update) ? Update::subtract : Update::add;
       begin = end;
     } while (begin < all.end);
   }
 
  private:
+  // The terms [begin, end) of a product, with those of A as packs.
+  template <bool Conj>
+  struct Block {
+    Matrix<E> C;
+    Update update;
+    View<E, Conj> B;
+    Shape shape, wanted;  // of A, and of C
+    Index i0, i1, j0, j1, begin, end;
+    const Pack* a;
+    Index strip_pitch, term_pitch;
+    NextProblems* problems;
+    Lookahead<1> next;  // terms of A
+  };
+
+  // Whether a matrix is too large to be near the core.
+  template <class M>
+  static bool is_far(const M& A) {
+    return A.rows * A.cols * Index{sizeof(E)} > cpu::cache_bytes(2) / 2;
+  }
+
+  // Whether A is best read where it lies. A last pack may then reach past A, but being aligned it
+  // stays within the page.
+  template <bool Conj>
+  static bool is_packed(const View<E, Conj>& A, Index uses) {
+    if (is_complex<E> || A.row_stride != 1 || A.col_stride % w) return false;
+    if (reinterpret_cast<std::uintptr_t>(A.data) % sizeof(Pack)) return false;
+    return uses <= tile_columns || A.cols * A.col_stride * Index{sizeof(E)} <= cpu::cache_bytes(1);
+  }
+
+  template <bool Conj>
+  __attribute__((noinline)) static void multiply(Block<Conj>& block) {
+    const Matrix<E> C = block.C;
+    const View<E, Conj> B = block.B;
+    const Index i0 = block.i0, i1 = block.i1, begin = block.begin, end = block.end;
+    const View<E> A{nullptr, C.rows, B.rows, 0, 0, block.shape};
+    const bool far_B = is_far(B), far_C = is_far(C);
+    Lookahead<1> next_panel;
+    for (Index j = block.j0, n; j < block.j1; j += n) {
+      const Index left = block.j1 - j;
+      n = left >= tile_columns ? tile_columns : left >= 4 ? 4 : min<Index>(left, 2);
+      const Index reach = block.wanted == Shape::upper ? min(i1, j + n) : i1;
+      E copied[depth * tile_columns];
+      View<E, Conj> panel = B.block(begin, j, end - begin, n);
+      // Rows that lie far apart would each take a cache line, and often the same few sets.
+      if (B.col_stride == 1 && B.row_stride > 8 * strip && reach - i0 > strip) {
+        panel = compact(copied, panel);
+      }
+      if (far_B) {
+        next_panel.clear();
+        next_panel.add(Region::of(B.block(begin, j + n, end - begin, min(n, left - n))));
+        next_panel.spread_over((reach - i0) / strip);
+      }
+      const Pack* strip_of_a = block.a;
+      for (Index i = i0; i < reach; i += strip, strip_of_a += block.strip_pitch) {
+        const Terms terms(A, B, i, i + strip, j, j + n);
+        const Index last = max(min(terms.end, end), begin) - begin;
+        const Index first = min(max<Index>(terms.begin - begin, 0), last);
+        if (first == last && accumulates(block.update)) continue;
+        const Matrix<E> tile = C.block(i, j, min(strip, reach - i), n);
+        if (far_C) prefetch(tile);
+        next_panel.step();
+        block.next.step();
+        if (block.problems) block.problems->step();
+        const View<Pack> a{strip_of_a + first * block.term_pitch, 0, last - first, 1,
+                           block.term_pitch};
+        const View<E, Conj> b = panel.block(first, 0, last - first, n);
+        with_size<tile_packs<E>>((tile.rows + w - 1) / w, [&](auto m) FULLQR_LAMBDA {
+          constexpr int M = decltype(m)::value;
+          if (n == tile_columns)
+            return multiply_tile<Packs, M, tile_columns>(tile, block.update, a, b);
+          if (n == 4) return multiply_tile<Packs, M, 4>(tile, block.update, a, b);
+          if (n == 2) return multiply_tile<Packs, M, 2>(tile, block.update, a, b);
+          multiply_tile<Packs, M, 1>(tile, block.update, a, b);
+        });
+      }
+    }
+  }
+
+  static FULLQR_INLINE void prefetch(const Matrix<E>& tile) {
+    for (Index j = 0; j < tile.cols; ++j) {
+      const auto start = reinterpret_cast<std::uintptr_t>(&tile(0, j));
+      FULLQR_UNROLL
+      for (Index at = 0; at < strip * Index{sizeof(E)}; at += cache_line) {
+        __builtin_prefetch(reinterpret_cast<const void*>(start + at), 1);
+      }
+    }
+  }
+
   template <bool Conj>
   __attribute__((noinline)) static void pack(Pack* packed, Index pitch, const View<E, Conj>& A) {
     gather(A, [=](Index i, Index j, Pack x, int) FULLQR_LAMBDA {
@@ -126,23 +213,6 @@ class ColumnProduct {
       std::memcpy(copied + l * tile_columns, B.at(l, 0), tile_columns * sizeof(E));
     }
     return {copied, B.rows, B.cols, tile_columns, 1};
-  }
-
-  template <bool Conj>
-  __attribute__((noinline)) static void multiply_packed(Matrix<E> C, Update update,
-                                                        const Pack* packed, View<E, Conj> B) {
-    const View<Pack> A{packed, tile_packs<E>, B.rows, 1, tile_packs<E>};
-    with_size<tile_packs<E>>((C.rows + w - 1) / w, [&](auto m) FULLQR_LAMBDA {
-      constexpr int M = decltype(m)::value;
-      if (C.cols == tile_columns) return multiply_tile<Packs, M, tile_columns>(C, update, A, B);
-      Index j = 0;
-      for (; j + 2 <= C.cols; j += 2) {
-        multiply_tile<Packs, M, 2>(C.columns(j, 2), update, A, B.block(0, j, B.rows, 2));
-      }
-      if (j < C.cols) {
-        multiply_tile<Packs, M, 1>(C.columns(j, 1), update, A, B.block(0, j, B.rows, 1));
-      }
-    });
   }
 };
 

@@ -41,7 +41,10 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   }
 
   Port<E> input(const Operand& operand) const { return {operand, {}}; }
-  View<E> read(const Port<E>& port) const { return port.in_place(this->problem_); }
+  View<E> read(const Port<E>& port) const {
+    this->ahead_.template touch<E>(port.operand);
+    return port.in_place(this->problem_);
+  }
 
   Port<E> output(const Operand& a) { return a.row_stride == 1 ? input(a) : staged_output(a); }
   Port<E> staged_output(const Operand& a) { return {a, this->matrix(a.rows, a.cols)}; }
@@ -54,6 +57,7 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   void flush(const Port<E>& port) const {
     const Operand& a = port.operand;
     const Matrix<E> B = port.buffer;
+    this->ahead_.template touch<E>(a);
     if (!B.data) return;
     E* out = port.start(this->problem_);
     if (a.row_stride == 1) return copy({out, a.rows, a.cols, a.col_stride}, B.view());
@@ -79,14 +83,32 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   }
 
   template <bool Conj>
-  __attribute__((noinline)) void copy(Matrix<E> C, View<E, Conj> A) const {
+  __attribute__((noinline)) void copy(Matrix<E> C, View<E, Conj> A, Part part = {}) const {
     // Blocks that stay in the cache while they are read along one axis and written along the other.
     const Index height = A.row_stride == 1 ? 4096 : 64, breadth = 64;
     tiles(C.rows, height, C.cols, breadth, 8, [&](Index i0, Index m, Index j0, Index n) {
       const Matrix<E> block = C.block(i0, j0, m, n);
-      gather(A.block(i0, j0, m, n), [=](Index i, Index j, Pack x, int count)
-                                        FULLQR_LAMBDA { store(&block(i, j), x, count); });
+      if (part.is_all()) {
+        return gather(A.block(i0, j0, m, n), [=](Index i, Index j, Pack x, int count)
+                                                 FULLQR_LAMBDA { store(&block(i, j), x, count); });
+      }
+      gather(A.block(i0, j0, m, n), [=](Index i, Index j, Pack x, int count) FULLQR_LAMBDA {
+        const auto diagonal = static_cast<int>(j0 + j - i0 - i);  // as a lane
+        const auto taken =
+            lanes_between<RealOf<E>>(diagonal + part.least, diagonal + part.most + 1);
+        store(&block(i, j), select(taken, x, part.kept ? load(&block(i, j), count) : Pack{}),
+              count);
+      });
     });
+  }
+
+  __attribute__((noinline)) RealOf<E> rough_squares(View<E> A, RealOf<E> scale) const {
+    RealOf<Pack> sum{}, other{};  // taking turns halves the chain of dependent additions
+    gather(A.col_stride == 1 ? A.transposed() : A, [&](Index, Index, Pack x, int) FULLQR_LAMBDA {
+      sum += abs2(x * scale);
+      std::swap(sum, other);
+    });
+    return sum_lanes(sum + other);
   }
 
   template <class A, class B>
@@ -96,6 +118,7 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   }
 
   void reflect(Matrix<E> v, E tau, Matrix<E> C) const {
+    if (threads_ == 1) this->ahead_.step();
     if (threads_ == 1) return reflect_columns<Packs>(v.data, tau, C);
     const Index share = max<Index>((C.cols + threads_ - 1) / threads_, 1);
     tiles(1, 1, C.cols, share, 8 * C.rows, [&](Index, Index, Index j, Index n) {
@@ -125,6 +148,7 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
       return solve(X.block(rows, h, X.rows - rows, rest), U.block(h, h, rest, rest), others, shape);
     }
     tiles(X.rows, strip, 1, 1, X.cols * X.cols / 2, [&](Index i, Index m, Index, Index) {
+      if (threads_ == 1) this->ahead_.step();
       solve_strip<Packs>(X.block(i, 0, m, X.cols), U, inverse, shape == Shape::upper ? i : 0);
     });
   }
@@ -144,7 +168,7 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     }
     const Index down = (m + height - 1) / height, count = down * ((n + breadth - 1) / breadth);
     const Index chunk = max<Index>(count / (8 * threads_), 1);
-    cpu::Queue queue(count, chunk);
+    cpu::Queue queue(count, chunk, threads_);
     cpu::on_threads(threads_, [&] {
       for (Index t, end; queue.take(t, end);) {
         for (; t < end; ++t) tile(t % down * height, t / down * breadth);
@@ -159,12 +183,13 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     // Threads get two tiles each, as triangles make them unequal, or one if C has a single strip.
     const Index strips = max<Index>((C.rows + strip - 1) / strip, 1);
     const Index pieces = threads_ == 1 || strips == 1 ? threads_ : 2 * threads_;
-    const Index height = min(Product::height(), (strips + pieces - 1) / pieces * strip);
+    const Index height = min(Product::height(A.cols), (strips + pieces - 1) / pieces * strip);
     const Index down = (strips * strip + height - 1) / height;
     const Index across = down >= threads_ && down % threads_ == 0 ? 1 : (pieces + down - 1) / down;
     const Index breadth = (C.cols / (across * Product::tile_columns) + 1) * Product::tile_columns;
     tiles(C.rows, height, C.cols, breadth, A.cols, [&](Index i, Index m, Index j, Index n) {
-      Product::run(C, update, A, B, wanted, i, i + m, j, j + n);
+      Product::run(C, update, A, B, wanted, i, i + m, j, j + n,
+                   threads_ == 1 ? &this->ahead_ : nullptr);
     });
   }
 

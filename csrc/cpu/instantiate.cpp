@@ -3,12 +3,22 @@
 #include "cpu/column_team.h"
 #include "cpu/lane_team.h"
 #include "cpu/launch.h"
-#include "kernels/augmented.h"
+#include "kernels/augmented_derivatives.h"
+#include "kernels/factor_pushforward.h"
 #include "kernels/kernels.h"
 #include "kernels/least_squares.h"
 #include "kernels/null_space.h"
 
 namespace fullqr::FULLQR_TARGET {
+
+// Twins gain while their workspace stays well inside the first cache. They give the same bits.
+inline bool suits_twins(const Call& call, Index lanes) {
+  const auto kernel = static_cast<Kernel>(call.kernel);
+  Index entries = 0;
+  for (const Operand& a : call.operands) entries += a.rows * a.cols;
+  const Index most = kernel == Kernel::qr ? 160 : kernel == Kernel::qr_pullback ? 120 : 0;
+  return call.batch > lanes && entries <= most;
+}
 
 template <cpu::Dtype which>
 void run_linear(const Call& call, cpu::TeamKind kind, int threads) {
@@ -16,12 +26,21 @@ void run_linear(const Call& call, cpu::TeamKind kind, int threads) {
   constexpr Index chunks = 8;
   const auto run = [&](auto& team) {
     switch (static_cast<Kernel>(call.kernel)) {
-      FULLQR_SOLVER_KERNELS(FULLQR_CASE)
+      FULLQR_EAGER_KERNELS(FULLQR_CASE)
       default:
         return run_kernel(team, call);
     }
   };
   if (kind == cpu::TeamKind::lanes) {
+    if constexpr (!is_complex<S>) {
+      if (suits_twins(call, width<S>)) {
+        const auto tiny = [&](auto& team) {
+          if (static_cast<Kernel>(call.kernel) == Kernel::qr) return qr_kernel(team, call);
+          qr_pullback_kernel(team, call);
+        };
+        return run_teams<LaneTeam<S, 2>>(tiny, call.batch, 2 * width<S>, chunks, threads);
+      }
+    }
     return run_teams<LaneTeam<S>>(run, call.batch, width<S>, chunks, threads);
   }
   run_one_at_a_time<ColumnTeam<S>>(run, call.batch, chunks, threads);

@@ -20,7 +20,7 @@ template <class Team, class Run, class... Arguments>
 void run_teams(Run run, Index batch, Index step, Index chunks, int threads,
                Arguments... arguments) {
   const Index steps = (batch + step - 1) / step;
-  cpu::Queue queue(batch, step * max<Index>(steps / (chunks * threads), 1));
+  cpu::Queue queue(batch, step * max<Index>(steps / (chunks * threads), 1), threads);
   cpu::on_threads(static_cast<int>(min<Index>(threads, steps)), [&] {
     Team team(queue, arguments...);
     run(team);

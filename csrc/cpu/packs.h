@@ -3,7 +3,7 @@
 
 #include <cstdint>
 
-#include "cpu/vector.h"
+#include "cpu/twin.h"
 
 namespace fullqr::FULLQR_TARGET {
 
@@ -15,9 +15,9 @@ FULLQR_INLINE P select(AllLanes, P x, P) {
 }
 
 // One matrix per lane: an element is a vector already, and a pack is one row.
-template <class S>
+template <class S, int Ways = 1>
 struct LanePacks {
-  using Element = VectorOf<S>;
+  using Element = std::conditional_t<Ways == 1, VectorOf<S>, Twin<VectorOf<S>>>;
   using Pack = Element;
   static constexpr int rows = 1;
 

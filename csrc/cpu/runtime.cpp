@@ -1,12 +1,15 @@
 #include "cpu/runtime.h"
 
+#include <omp.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <cstdlib>
 #include <exception>
 #include <memory>
 #include <new>
+#include <utility>
 #include <vector>
 
 // Declares what cpu/instantiate.cpp and cpu/instantiate_fit.cpp define for one instruction set.
@@ -38,7 +41,8 @@ FULLQR_INSTRUCTION_SET(baseline, 16)
 namespace fullqr::cpu {
 namespace {
 
-constexpr std::align_val_t line{128};  // the largest pack: a vector for each part of a complex
+constexpr Index alignment = 128;  // of a column's pack: a vector for each part of a complex
+constexpr std::align_val_t line{alignment};
 
 // Under AddressSanitizer every matrix gets a fresh block of its exact size.
 #ifdef __SANITIZE_ADDRESS__
@@ -66,7 +70,9 @@ struct Block {
   }
 };
 
-thread_local std::vector<Block> blocks;
+thread_local Block arena;
+thread_local Index next_arena_bytes = 0;
+thread_local std::vector<Block> overflow;
 
 }  // namespace
 
@@ -93,13 +99,14 @@ const InstructionSet* const* instruction_sets() {
   return sets.data();
 }
 
-Index cache_bytes(int level) {
+const std::array<Index, 2> caches = [] {
+  std::array<Index, 2> sizes{32 << 10, 1 << 20};
 #ifdef _SC_LEVEL1_DCACHE_SIZE
-  static const Index reported[] = {sysconf(_SC_LEVEL1_DCACHE_SIZE), sysconf(_SC_LEVEL2_CACHE_SIZE)};
-  if (reported[level - 1] > 0) return reported[level - 1];
+  if (const Index size = sysconf(_SC_LEVEL1_DCACHE_SIZE); size > 0) sizes[0] = size;
+  if (const Index size = sysconf(_SC_LEVEL2_CACHE_SIZE); size > 0) sizes[1] = size;
 #endif
-  return level == 1 ? 32 << 10 : 1 << 20;
-}
+  return sizes;
+}();
 
 void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {
 #ifdef MADV_HUGEPAGE
@@ -109,15 +116,26 @@ void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t
 #endif
 }
 
+void expect_turnover([[maybe_unused]] std::size_t bytes) {
+#ifdef __GLIBC__
+  // Once glibc has unmapped a block of up to 32 MiB, it keeps twice that much free memory; see
+  // M_MMAP_THRESHOLD in mallopt(3). Any tensor of this size would do the same.
+  void* volatile block = std::malloc(std::min<std::size_t>(bytes, 31 << 20));
+  std::free(block);
+#endif
+}
+
 Workspace::~Workspace() {
-  Index total = 0;
-  for (const Block& block : blocks) total += block.bytes;
-  if (total >= retained_bytes) blocks.clear();
+  overflow.clear();
+  next_arena_bytes = std::min(wanted_, retained_bytes);
 }
 
 void* Workspace::allocate(Index bytes) {
-  if (used_ == blocks.size()) blocks.emplace_back();
-  return blocks[used_++].reserve(bytes);
+  const Index padded = (bytes + alignment - 1) / alignment * alignment;
+  if (wanted_ == 0 && next_arena_bytes > 0) arena.reserve(next_arena_bytes);
+  wanted_ += padded;
+  if (kept_ + padded > arena.bytes) return overflow.emplace_back().reserve(bytes);
+  return static_cast<char*>(arena.data.get()) + std::exchange(kept_, kept_ + padded);
 }
 
 void* scratch(std::size_t bytes) {
@@ -125,10 +143,22 @@ void* scratch(std::size_t bytes) {
   return block.reserve(static_cast<Index>(bytes));
 }
 
+Queue::Queue(Index size, Index chunk, int threads)
+    : chunk_(chunk), count_(std::min(threads, +most_shares)) {
+  const Index chunks = (size + chunk - 1) / chunk;
+  for (int s = 0; s < count_; ++s) {
+    shares_[s] = {chunks * s / count_ * chunk, std::min(chunks * (s + 1) / count_ * chunk, size)};
+  }
+}
+
 bool Queue::take(Index& begin, Index& end) {
-  begin = __atomic_fetch_add(&next_, chunk_, __ATOMIC_RELAXED);
-  end = std::min(begin + chunk_, size_);
-  return begin < end;
+  for (int tried = 0, own = count_ > 1 ? omp_get_thread_num() : 0; tried < count_; ++tried) {
+    Share& share = shares_[(own + tried) % count_];
+    begin = __atomic_fetch_add(&share.next, chunk_, __ATOMIC_RELAXED);
+    end = std::min(begin + chunk_, share.end);
+    if (begin < end) return true;
+  }
+  return false;
 }
 
 void on_threads(int threads, void (*work)(const void*), const void* context) {

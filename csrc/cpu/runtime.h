@@ -25,11 +25,16 @@ struct InstructionSet {
 const InstructionSet* const* instruction_sets();
 
 // A core's data cache at level 1 or 2.
-Index cache_bytes(int level);
+extern const std::array<Index, 2> caches;
+inline Index cache_bytes(int level) { return caches[level - 1]; }
 
 // Asks for huge pages under a large buffer that is about to be filled. Its page faults can
 // otherwise cost more than the arithmetic.
 void advise_huge_pages(void* data, std::size_t bytes);
+
+// Keeps the C library from handing this much freed memory back to the system, only to fault it in
+// again on the next call. That can take longer than the kernel.
+void expect_turnover(std::size_t bytes);
 
 // Memory for one run of a kernel on one thread, aligned for any pack. The thread keeps a
 // bounded amount for its next run, so that it does not fault the same pages in again.
@@ -42,20 +47,26 @@ class Workspace {
   void* allocate(Index bytes);
 
  private:
-  std::size_t used_ = 0;
+  Index kept_ = 0, wanted_ = 0;
 };
 
 // The calling thread's buffer for a packed block, valid until its next call.
 void* scratch(std::size_t bytes);
 
-// Hands out the problems [0, size) to threads as they become free.
+// Hands out the problems [0, size) in chunks. Each thread starts on a share of its own, whose data
+// it may still have in its cache from the last call, and then helps the others.
 class Queue {
  public:
-  Queue(Index size, Index chunk) : size_(size), chunk_(chunk) {}
+  Queue(Index size, Index chunk, int threads);
   bool take(Index& begin, Index& end);
 
  private:
-  Index size_, chunk_, next_ = 0;
+  static constexpr int most_shares = 64;
+  struct alignas(64) Share {
+    Index next, end;
+  } shares_[most_shares];
+  Index chunk_;
+  int count_;
 };
 
 // Runs work(context) on each of `threads` threads, and rethrows what one of them throws. This is

@@ -1,6 +1,7 @@
 // What the two CPU teams have in common. kernels/kernels.h describes a Team.
 #pragma once
 
+#include "cpu/lookahead.h"
 #include "cpu/runtime.h"
 #include "cpu/tiles.h"
 
@@ -27,7 +28,9 @@ class CpuTeam {
   // Moves past `step` problems.
   bool advance(Index step) {
     problem_ += step;
-    return problem_ < end_ || queue_.take(problem_, end_);
+    if (problem_ >= end_ && !queue_.take(problem_, end_)) return false;
+    ahead_.start(problem_ + step, min(step, end_ - problem_ - step), room_);
+    return true;
   }
 
   // Columns are padded with zeros to whole packs. Their stride avoids large powers of two, which
@@ -45,10 +48,12 @@ class CpuTeam {
   }
 
   cpu::Workspace workspace_;
+  mutable NextProblems ahead_;
   Index problem_ = 0, end_ = 0;
 
  private:
   cpu::Queue& queue_;
+  const Index room_ = cpu::cache_bytes(2) / 2;
 };
 
 }  // namespace fullqr::FULLQR_TARGET

@@ -108,29 +108,20 @@ FULLQR_INLINE void multiply_tile(Matrix<E> C, Update update, View<Pack, ConjA> A
                                  View<E, ConjB> B) {
   Pack sums[M][N] = {};
   accumulate<ConjA>(sums, [&](int i, Index l) FULLQR_LAMBDA { return *A.at(i, l); }, B, A.cols);
-  const auto finish = [&](Update how, int last) FULLQR_LAMBDA {
+  const auto sign = constant<RealOf<E>>(is_negative(update) ? -1 : 1);
+  const int last = static_cast<int>(C.rows) - (M - 1) * Packs::rows;
+  const auto finish = [&](bool reads) FULLQR_LAMBDA {
     FULLQR_UNROLL
     for (int j = 0; j < N; ++j) {
       FULLQR_UNROLL
       for (int i = 0; i < M; ++i) {
         E* c = &C(i * Packs::rows, j);
         const int count = i == M - 1 ? last : Packs::rows;
-        const bool reads = how == Update::add || how == Update::subtract;
-        Packs::put(c, updated(how, reads ? Packs::get(c, count) : Pack{}, sums[i][j]), count);
+        Packs::put(c, (reads ? Packs::get(c, count) : Pack{}) + sums[i][j] * sign, count);
       }
     }
   };
-  const int last = static_cast<int>(C.rows) - (M - 1) * Packs::rows;
-  switch (update) {
-    case Update::assign:
-      return finish(Update::assign, last);
-    case Update::negate:
-      return finish(Update::negate, last);
-    case Update::add:
-      return finish(Update::add, last);
-    case Update::subtract:
-      return finish(Update::subtract, last);
-  }
+  accumulates(update) ? finish(true) : finish(false);
 }
 
 // Columns [j0, j0 + N) of X U^-1 for M packs of rows, given the columns [first, j0).
@@ -158,7 +149,8 @@ FULLQR_INLINE void solve_tile(Matrix<E> X, View<E, Conj> U, View<E> inverse, Ind
 
 // A tile's sums and one pack per row of the tile must fit in the registers.
 template <class E>
-constexpr int tile_packs = (vector_registers == 32 ? 4 : 2) / (is_complex<E> ? 2 : 1);
+constexpr int tile_packs =
+    (vector_registers == 32 ? 4 : 2) / (is_complex<E> || sizeof(E) > vector_bytes ? 2 : 1);
 
 // X = X U^-1 for at most tile_packs packs of rows that are zero before column `first`.
 template <class Packs, class E, bool Conj>

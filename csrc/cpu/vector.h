@@ -120,10 +120,11 @@ FULLQR_INLINE V shuffle(V x, V y, Pick pick) {
 // True in the lanes [begin, end).
 template <class T>
 FULLQR_INLINE Mask<T> lanes_between(int begin, int end) {
-  Vector<T> lane{};
+  using Lane = std::remove_reference_t<decltype(Mask<T>{}[0])>;
+  Mask<T> lane{};
   FULLQR_UNROLL
-  for (int i = 0; i < width<T>; ++i) lane[i] = static_cast<T>(i);
-  return (lane >= static_cast<T>(begin)) & (lane < static_cast<T>(end));
+  for (int i = 0; i < width<T>; ++i) lane[i] = i;
+  return (lane >= static_cast<Lane>(begin)) & (lane < static_cast<Lane>(end));
 }
 
 template <class V, int Half = width<V> / 2>

@@ -16,12 +16,19 @@ FULLQR_FN void each(Group group, Index m, Index n, F f) {
 }
 
 template <class Group, class E, bool Conj>
-FULLQR_OUTLINED void copy(Group group, Matrix<E> C, View<E, Conj> A) {
+FULLQR_OUTLINED void copy(Group group, Matrix<E> C, View<E, Conj> A, Part part) {
+  const auto entry = [=](Index i, Index j) {
+    if (i >= part.begin(j, C.rows) && i < part.end(j, C.rows)) {
+      C(i, j) = A(i, j);
+    } else if (!part.kept) {
+      C(i, j) = E{};
+    }
+  };
   // Neighbouring threads read neighbouring addresses.
   if (A.col_stride == 1) {
-    each(group, C.cols, C.rows, [=](Index j, Index i) { C(i, j) = A(i, j); });
+    each(group, C.cols, C.rows, [=](Index j, Index i) { entry(i, j); });
   } else {
-    each(group, C.rows, C.cols, [=](Index i, Index j) { C(i, j) = A(i, j); });
+    each(group, C.rows, C.cols, entry);
   }
 }
 
@@ -33,7 +40,7 @@ FULLQR_OUTLINED void multiply(Group group, Matrix<E> C, Update update, View<E, C
     const Terms terms(A, B, i, i + 1, j, j + 1);
     E sum{};
     for (Index l = terms.begin; l < terms.end; ++l) sum = multiply_add(sum, A(i, l), B(l, j));
-    C(i, j) = updated(update, C(i, j), sum);
+    C(i, j) = (accumulates(update) ? C(i, j) : E{}) + (is_negative(update) ? -sum : sum);
   });
 }
 
@@ -61,11 +68,13 @@ FULLQR_FN E total(const E* parts, int count) {
 // Every thread gets the same bits, so all take the same branches and meet at the same barriers.
 // `parts` has an element for each thread of the group.
 template <class Group, class E>
-FULLQR_OUTLINED RealOf<E> sum_squares(Group group, E* parts, Matrix<E> x, RealOf<E> scale) {
+FULLQR_OUTLINED RealOf<E> sum_squares(Group group, E* parts, View<E> A, RealOf<E> scale) {
   const int ways = min(+group.size, +max_ways);
   each(group, ways, 1, [=](Index p, Index) {
     RealOf<E> sum{};
-    for (Index i = p; i < x.rows; i += ways) sum += abs2(x[i] * scale);
+    for (Index j = 0; j < A.cols; ++j) {
+      for (Index i = p; i < A.rows; i += ways) sum += abs2(A(i, j) * scale);
+    }
     parts[p] = from_real<E>(sum);
   });
   return real(total(parts, ways));

@@ -67,8 +67,8 @@ class Team {
   }
 
   template <bool Conj>
-  FULLQR_FN void copy(Matrix<E> C, View<E, Conj> A) const {
-    cuda::copy(group_, C, A);
+  FULLQR_FN void copy(Matrix<E> C, View<E, Conj> A, Part part = {}) const {
+    cuda::copy(group_, C, A, part);
   }
 
   template <class A, class B>
@@ -83,7 +83,10 @@ class Team {
   }
 
   FULLQR_FN Real sum_squares(Matrix<E> x, Real scale) const {
-    return cuda::sum_squares(group_, parts_, x, scale);
+    return rough_squares(x.view(), scale);
+  }
+  FULLQR_FN Real rough_squares(View<E> A, Real scale) const {
+    return cuda::sum_squares(group_, parts_, A, scale);
   }
 
   FULLQR_FN void reflect(Matrix<E> v, E tau, Matrix<E> C) const {

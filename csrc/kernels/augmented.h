@@ -75,6 +75,30 @@ class AugmentedSystem {
     f(constraints.Y, last + 1, 0, true);
   }
 
+  // Takes up a factorization that was stored in that layout.
+  FULLQR_OUTLINED void load(View<E> factors) {
+    each_part([&](Matrix<E> part, Index i, Index j, bool adjoint) {
+      if (adjoint) return team_.copy(part, factors.block(i, j, part.cols, part.rows).adjoint());
+      team_.copy(part, factors.block(i, j, part.rows, part.cols));
+    });
+    constraints.prepare();
+    objective.prepare();
+  }
+
+  // Where the rank is not `proven`, the factors become those of an identity. The results there are
+  // not used, and this keeps their derivatives finite.
+  FULLQR_OUTLINED void neutralize(MaskOf<E> proven) {
+    each_part([&](Matrix<E> part, Index, Index, bool) {
+      const E diagonal =
+          constant<E>(part.data == constraints.R.data || part.data == objective.R.data);
+      team_.each(part.rows, part.cols, [=](Index i, Index j) {
+        part(i, j) = select(proven, part(i, j), select(i == j, diagonal, E{}));
+      });
+    });
+    constraints.prepare();
+    objective.prepare();
+  }
+
  private:
   Team& team_;
   Matrix<E> y1_, y2_;
@@ -142,6 +166,7 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
     const auto given = team.read(A_in);
     take_sides(team, A, given, 0);
     set_diagonal(team, A.block(m - damped, 0, damped, n), call.options[4]);
+    MaskOf<E> proven;
     if (p) {
       const Matrix<E> Y = system.constraints.Y;
       team.copy(Y, team.read(B_in).adjoint());
@@ -155,14 +180,15 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
       system.objective.factor();
       const auto bounds = of_B(system.constraints);
       const Real least = of_A(system.objective).least, floor = constant<Real>(rule.underflow);
-      write_flag(team, proven_out,
-                 (bounds.equilibrated > constant<Real>(rule.noise)) & (bounds.least > floor) &
-                     (least > floor + size * constant<Real>(rule.rtol)));
+      proven = (bounds.equilibrated > constant<Real>(rule.noise)) & (bounds.least > floor) &
+               (least > floor + size * constant<Real>(rule.rtol));
     } else {
       system.objective.factor();
       const auto rows = [&] { return rows_in ? team.read(rows_in) : given; };
-      write_flag(team, proven_out, full_rank(system.objective, rows));
+      proven = full_rank(system.objective, rows);
     }
+    write_flag(team, proven_out, proven);
+    if (factors_out && any(!proven)) system.neutralize(proven);
 
     const auto b = team.read(b_in), g = team.read(g_in), d = team.read(d_in);
     for (Index first = 0; first < s; first += width) {
@@ -187,70 +213,6 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
       });
     }
     flush_present(team, r_out, x_out, l_out, squares_out, factors_out);
-  }
-}
-
-// factors, r, x, l, and any of G_r, G_x, G_l, G_squares -> any of G_A^T, G_B^T, G_b, G_g, G_d.
-template <class Team>
-FULLQR_FN void augmented_pullback_kernel(Team& team, const Call& call) {
-  using E = typename Team::Element;
-  const Operand* operands = call.operands;
-  const Index m = operands[1].rows, n = operands[2].rows, p = operands[3].rows,
-              s = operands[1].cols;
-  const Index width = min(s, +sides_at_once);
-  auto factors_in = team.input(operands[0]), r_in = team.input(operands[1]);
-  auto x_in = team.input(operands[2]), l_in = team.input(operands[3]);
-  auto G_r_in = team.input(operands[4]), G_x_in = team.input(operands[5]);
-  auto G_l_in = team.input(operands[6]), G_squares_in = team.input(operands[7]);
-  auto G_A_out = team.output(operands[8]), G_B_out = team.output(operands[9]);
-  auto G_b_out = team.output(operands[10]), G_g_out = team.output(operands[11]);
-  auto G_d_out = team.output(operands[12]);
-  AugmentedSystem<Team> system(team, m, n, p, s);
-  // [G_b, r], [x, G_g] and [G_d, l], whose products are the cotangents of the matrices.
-  const auto rs = team.matrix(m, 2 * width), xs = team.matrix(n, 2 * width),
-             ls = team.matrix(p, 2 * width);
-  while (team.next()) {
-    const auto factors = team.read(factors_in);
-    system.each_part([&](Matrix<E> part, Index i, Index j, bool adjoint) {
-      if (adjoint) return team.copy(part, factors.block(i, j, part.cols, part.rows).adjoint());
-      team.copy(part, factors.block(i, j, part.rows, part.cols));
-    });
-    system.constraints.prepare();
-    system.objective.prepare();
-    const auto r = team.read(r_in), x = team.read(x_in), l = team.read(l_in);
-    const auto G_r = team.read(G_r_in), G_x = team.read(G_x_in), G_l = team.read(G_l_in);
-    const auto G_squares = team.read(G_squares_in);
-    for (Index first = 0; first < s; first += width) {
-      const Index count = min(width, s - first);
-      const Matrix<E> G_b = rs.columns(0, count), G_g = xs.columns(count, count),
-                      G_d = ls.columns(0, count);
-      take_sides(team, rs.columns(count, count), r, first);
-      take_sides(team, xs.columns(0, count), x, first);
-      take_sides(team, ls.columns(count, count), l, first);
-      take_sides(team, G_b, G_r, first);
-      take_sides(team, G_g, G_x, first);
-      take_sides(team, G_d, G_l, first);
-      if (G_r_in || G_x_in || G_l_in)
-        system.solve(G_b, G_g, G_d, G_r_in || G_l_in, bool(G_x_in), true);
-      // The cotangent 2 r of |r|^2 has the solution (2 r, 0, 2 l), with no rounding to magnify.
-      for (const Matrix<E>& both : {rs, ls}) {
-        team.each(G_squares_in ? both.rows : 0, count, [=](Index i, Index j) {
-          both(i, j) = both(i, j) + both(i, count + j) * (2 * real(G_squares(0, first + j)));
-        });
-      }
-      const auto subtract_product = [&](const auto& port, Matrix<E> left) {
-        if (!port) return;
-        team.multiply(team.target(port), first ? Update::subtract : Update::negate,
-                      xs.columns(0, 2 * count).adjoint().transposed(),
-                      left.columns(0, 2 * count).view().transposed());
-      };
-      subtract_product(G_A_out, rs);
-      subtract_product(G_B_out, ls);
-      give_sides(team, G_b_out, G_b, first);
-      give_sides(team, G_g_out, G_g, first);
-      give_sides(team, G_d_out, G_d, first);
-    }
-    flush_present(team, G_A_out, G_B_out, G_b_out, G_g_out, G_d_out);
   }
 }
 

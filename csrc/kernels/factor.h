@@ -48,18 +48,23 @@ class Factorization {
       extract(A, R, first, last);
       if (reach < n) update(A.block(first, first, m - first, n - first), last - first, tau, first);
     }
-    team_.copy(R.block(0, k, k, n - k), A.view().block(0, k, k, n - k));
+    if (n > k) team_.copy(R.block(0, k, k, n - k), A.view().block(0, k, k, n - k));
   }
 
  private:
   // Moves the finished columns' share of R out of A.
   FULLQR_FN void extract(Matrix<E> A, Matrix<E> R, Index first, Index last) {
-    team_.each(min(A.rows, A.cols), last - first, [=](Index i, Index c) {
-      const Index j = first + c;
-      const E a = A(i, j);
-      R(i, j) = select(i > j, E{}, select(i == j, R(i, j), a));
-      A(i, j) = select(i > j, a, select(i == j, constant<E>(1), E{}));
-    });
+    const Index k = min(A.rows, A.cols), width = last - first;
+    const Matrix<E> above = A.block(0, first, first, width),
+                    corner = A.block(first, first, width, width);
+    const Matrix<E> R_corner = R.block(first, first, width, width);
+    team_.each(width, 1, [=](Index i, Index) { corner(i, i) = R_corner(i, i); });
+    team_.copy(R_corner, corner.view(), Part::upper());
+    unpack_reflectors(team_, corner, corner.view());
+    if (width == k) return;
+    team_.copy(R.block(0, first, first, width), above.view());
+    fill(team_, above, 0);
+    fill(team_, R.block(last, first, k - last, width), 0);
   }
 
   // Applies the adjoint of the reflectors in the first `width` columns of A to the others.
@@ -103,7 +108,8 @@ FULLQR_FN void qr_kernel(Team& team, const Call& call) {
     team.flush(Q_out);
     if (!LU_out) continue;
     const auto LU = team.target(LU_out);
-    team.each(k, k, [=](Index i, Index j) { LU(i, j) = select(i > j, Y(i, j), U(i, j)); });
+    team.copy(LU, U.view().block(0, 0, k, k));
+    team.copy(LU, Y.view().block(0, 0, k, k), Part::strict_lower().only());
     team.flush(LU_out);
   }
 }
@@ -120,7 +126,7 @@ FULLQR_FN void geqrf_kernel(Team& team, const Call& call) {
     const auto A = team.target(packed_out);
     team.copy(A, team.read(A_in));
     factor(A, R, team.target(tau_out));
-    team.each(k, k, [=](Index i, Index j) { A(i, j) = select(i > j, A(i, j), R(i, j)); });
+    team.copy(A.block(0, 0, k, k), R.view().block(0, 0, k, k), Part::upper().only());
     team.flush(packed_out);
     team.flush(tau_out);
   }

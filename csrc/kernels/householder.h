@@ -66,22 +66,28 @@ FULLQR_OUTLINED void fill(Team& team, Matrix<E> A, double value) {
   team.each(A.rows, A.cols, [=](Index i, Index j) { A(i, j) = constant<E>(value); });
 }
 
+// C += A.
+template <class Team, class E>
+FULLQR_OUTLINED void add(Team& team, Matrix<E> C, Matrix<E> A) {
+  team.each(C.rows, C.cols, [=](Index i, Index j) { C(i, j) = C(i, j) + A(i, j); });
+}
+
 template <class Team, class E>
 FULLQR_FN void set_diagonal(Team& team, Matrix<E> A, double value) {
   team.each(min(A.rows, A.cols), 1, [=](Index i, Index) { A(i, i) = constant<E>(value); });
 }
 
 template <class Team, class E>
-FULLQR_FN void add_identity(Team& team, Matrix<E> A) {
-  team.each(min(A.rows, A.cols), 1, [=](Index i, Index) { A(i, i) = A(i, i) + constant<E>(1); });
+FULLQR_FN void add_identity(Team& team, Matrix<E> A, double times = 1) {
+  team.each(min(A.rows, A.cols), 1,
+            [=](Index i, Index) { A(i, i) = A(i, i) + constant<E>(times); });
 }
 
 // Turns a matrix with a NaN or an infinity into NaN throughout. Returns NaN for it, else zero.
 template <class Team, class E>
 FULLQR_OUTLINED E spread_non_finite(Team& team, Matrix<E> A) {
   using R = RealOf<E>;
-  R poison{};
-  for (Index j = 0; j < A.cols; ++j) poison += team.sum_squares(A.column(j), R{});
+  const R poison = team.rough_squares(A.view(), R{});
   if (any(poison != R{})) {
     team.each(A.rows, A.cols, [=](Index i, Index j) {
       A(i, j) = select(poison != R{}, from_real<E>(poison), A(i, j));
@@ -93,22 +99,21 @@ FULLQR_OUTLINED E spread_non_finite(Team& team, Matrix<E> A) {
 // Zeroes what lies below the diagonal.
 template <class Team, class E>
 FULLQR_FN void keep_upper(Team& team, Matrix<E> A) {
-  team.each(A.rows, min(A.rows, A.cols),
-            [=](Index i, Index j) { A(i, j) = select(i > j, E{}, A(i, j)); });
+  const Matrix<E> left = A.columns(0, min(A.rows, A.cols));
+  team.copy(left, left.view(), Part::upper());
 }
 
 // Zeroes the diagonal and what lies above it.
 template <class Team, class E>
 FULLQR_FN void keep_strict_lower(Team& team, Matrix<E> A) {
-  team.each(min(A.rows, A.cols), A.cols,
-            [=](Index i, Index j) { A(i, j) = select(i > j, A(i, j), E{}); });
+  const Matrix<E> top = A.block(0, 0, min(A.rows, A.cols), A.cols);
+  team.copy(top, top.view(), Part::strict_lower());
 }
 
 // The reflectors of LAPACK's packed form, with their zeros and ones written out.
 template <class Team, class E>
 FULLQR_FN void unpack_reflectors(Team& team, Matrix<E> Y, View<E> packed) {
-  team.copy(Y, packed.block(0, 0, Y.rows, Y.cols));
-  keep_strict_lower(team, Y);
+  team.copy(Y, packed.block(0, 0, Y.rows, Y.cols), Part::strict_lower());
   set_diagonal(team, Y, 1);
 }
 
@@ -116,6 +121,21 @@ FULLQR_FN void unpack_reflectors(Team& team, Matrix<E> Y, View<E> packed) {
 template <class Team, class E, bool Conj>
 FULLQR_FN void solve_lower(Team& team, Matrix<E> X, View<E, Conj> L, View<E> inverse = {}) {
   team.solve(X.reversed_columns(), L.reversed(), inverse.reversed(), Shape::full);
+}
+
+// The reciprocals of a real diagonal.
+template <class Team, class E>
+FULLQR_OUTLINED void invert_diagonal(Team& team, Matrix<E> inverse, View<E> R) {
+  team.each(inverse.rows, 1,
+            [=](Index i, Index) { inverse[i] = from_real<E>(reciprocal(real(R(i, i)))); });
+}
+
+// X = X R^-1 or X R^-H, for an upper triangular R with that `inverse` of its diagonal.
+template <class Team, class E>
+FULLQR_OUTLINED void divide(Team& team, Matrix<E> X, View<E> R, Matrix<E> inverse, bool adjoint) {
+  if (X.cols == 0) return;
+  if (adjoint) return solve_lower(team, X, R.adjoint(), inverse.view());
+  team.solve(X, R, inverse.view(), Shape::full);
 }
 
 // The T of Q = I - Y T Y^H, which solves T (diag(tau)^-1 + S) = I for S = strict_upper(Y^H Y).

@@ -11,7 +11,8 @@
 //   output(operand), target(port), flush(port)   an output, its Matrix, and the end of writing
 //   staged_output(operand)   an output whose target is workspace
 //   each(m, n, f)            independent calls f(i, j)
-//   copy(C, A)
+//   copy(C, A, part)         C may be A itself
+//   rough_squares(A, scale)  the sum of all squares of scale * A, in any order
 //   multiply(C, update, A, B, wanted)   entries outside the `wanted` shape become unspecified
 //   panel(m, n)              how many reflectors to gather before a level-3 update
 //   has_panels               whether that is ever fewer than n

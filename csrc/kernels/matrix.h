@@ -8,14 +8,29 @@ namespace fullqr::FULLQR_TARGET {
 // Where a matrix may be nonzero. The zeros are stored: a shape only lets a product skip work.
 enum class Shape { full, lower, upper };
 
+// The entries (i, j) that a copy takes: those with least <= i - j <= most. The others become zero,
+// unless they are `kept`.
+struct Part {
+  static constexpr int any = 1 << 30;
+  int least = -any, most = any;
+  bool kept = false;
+
+  static FULLQR_FN Part upper() { return {-any, 0}; }
+  static FULLQR_FN Part lower() { return {0, any}; }
+  static FULLQR_FN Part strict_upper() { return {-any, -1}; }
+  static FULLQR_FN Part strict_lower() { return {1, any}; }
+  FULLQR_FN Part only() const { return {least, most, true}; }
+  FULLQR_FN bool is_all() const { return least == -any && most == any; }
+  // The rows [begin, end) of column j, among m.
+  FULLQR_FN Index begin(Index j, Index m) const { return least == -any ? 0 : min(j + least, m); }
+  FULLQR_FN Index end(Index j, Index m) const { return most == any ? m : min(j + most + 1, m); }
+};
+
 // How a product P enters its destination C: as P, -P, C + P or C - P.
 enum class Update { assign, negate, add, subtract };
 
-template <class E>
-FULLQR_FN E updated(Update update, E old, E product) {
-  const E base = update == Update::add || update == Update::subtract ? old : E{};
-  return update == Update::assign || update == Update::add ? base + product : base - product;
-}
+FULLQR_FN bool accumulates(Update u) { return u == Update::add || u == Update::subtract; }
+FULLQR_FN bool is_negative(Update u) { return u == Update::negate || u == Update::subtract; }
 
 // Read-only, with any strides, conjugated if Conj.
 template <class E, bool Conj = false>

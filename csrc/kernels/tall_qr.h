@@ -60,21 +60,6 @@ class Reflectors {
   Matrix<E> Y_{}, tau_{}, T_{}, V_{}, W_{};
 };
 
-// The reciprocals of a real diagonal.
-template <class Team, class E>
-FULLQR_OUTLINED void invert_diagonal(Team& team, Matrix<E> inverse, View<E> R) {
-  team.each(inverse.rows, 1,
-            [=](Index i, Index) { inverse[i] = from_real<E>(reciprocal(real(R(i, i)))); });
-}
-
-// X = X R^-1 or X R^-H, for an upper triangular R with that `inverse` of its diagonal.
-template <class Team, class E>
-FULLQR_OUTLINED void divide(Team& team, Matrix<E> X, View<E> R, Matrix<E> inverse, bool adjoint) {
-  if (X.cols == 0) return;
-  if (adjoint) return solve_lower(team, X, R.adjoint(), inverse.view());
-  team.solve(X, R, inverse.view(), Shape::full);
-}
-
 template <class Team>
 class TallQR {
   using E = typename Team::Element;

@@ -6,6 +6,36 @@
 
 namespace fullqr::FULLQR_TARGET {
 
+// Whether some pivot of R is small beside the largest entry on or above its diagonal.
+template <class Team, class E>
+FULLQR_FN MaskOf<E> has_weak_pivot(Team& team, View<E> R) {
+  using Real = RealOf<E>;
+  const Real ratio = constant<Real>(sqrt(epsilon<E>));
+  Real least = abs(real(R(0, 0)));
+  for (Index j = 1; j < R.rows; ++j) least = min(least, abs(real(R(j, j))));
+  // The norm is a quick bound on the largest entry, if its square is in range.
+  const Real squares =
+      team.rough_squares(R, constant<Real>(2)) + constant<Real>(tiny<E> / epsilon<E>);
+  if (!any(!(least * least > constant<Real>(epsilon<E>) * squares))) return MaskOf<E>{};
+  Real largest{};
+  for (Index j = 0; j < R.cols; ++j) {
+    for (Index i = 0; i < min(j + 1, R.rows); ++i) largest = max(largest, magnitude(R(i, j)));
+  }
+  return (least < constant<Real>(tiny<E>)) | (least <= ratio * largest);
+}
+
+// R -> as a bool, whether it has a weak pivot.
+template <class Team>
+FULLQR_FN void weak_pivots_kernel(Team& team, const Call& call) {
+  using Real = RealOf<typename Team::Element>;
+  const Operand& R = call.operands[0];
+  auto R_in = team.input(leading(R, R.cols, R.cols));
+  while (team.next()) {
+    const Real flag = select(has_weak_pivot(team, team.read(R_in)), constant<Real>(1), Real{});
+    team.template write<bool>(call.operands[1], 0, flag, !MaskOf<Real>{});
+  }
+}
+
 template <class Team>
 class WeakPivots {
   using E = typename Team::Element;
@@ -28,23 +58,13 @@ class WeakPivots {
   // The reciprocals of the pivots. A zero leaves a dropped one out of a solve.
   FULLQR_FN View<E> inverse() const { return inverse_.view(); }
 
-  // `W` is k x k workspace.
-  FULLQR_FN void examine(View<E> R, Matrix<E> W) {
-    const Matrix<E> inverse = inverse_;
-    const Matrix<Real> columns = columns_;
-    const Index k = R.rows;
-    team_.each(1, R.cols, [=](Index, Index j) {
-      Real largest{};
-      for (Index i = 0; i < min(j + 1, k); ++i) largest = max(largest, magnitude(R(i, j)));
-      columns(j, of_R) = largest;
-      if (j < k) inverse[j] = from_real<E>(reciprocal(real(R(j, j))));
-    });
-    Real largest{}, least = abs(real(R(0, 0)));
-    for (Index j = 0; j < R.cols; ++j) largest = max(largest, columns(j, of_R));
-    for (Index j = 1; j < k; ++j) least = min(least, abs(real(R(j, j))));
-    const auto weak = (least < constant<Real>(tiny<E>)) | (least <= root_epsilon() * largest);
+  // Returns whether any problem has a weak pivot. `W` is k x k workspace.
+  FULLQR_FN bool examine(View<E> R, Matrix<E> W) {
+    invert_diagonal(team_, inverse_, R);
+    const auto weak = has_weak_pivot(team_, R);
     present_ = select(weak, constant<Real>(1), Real{});
     if (any(weak)) drop(R, W);
+    return any(weak);
   }
 
   // An entry of G_R below the diagonal, as far as it is to be used.
@@ -54,7 +74,7 @@ class WeakPivots {
 
   // Sizes up the terms that will make each column of the numerator of N R1^-H. G_R2 has the rows of
   // G_R from k on, if there are any.
-  FULLQR_FN void measure(Matrix<E> G_Q1, View<E> R, Matrix<E> G_R, Matrix<E> G_R2) {
+  FULLQR_OUTLINED void measure(Matrix<E> G_Q1, View<E> R, Matrix<E> G_R, Matrix<E> G_R2) {
     const Matrix<Real> columns = columns_, pivots = pivots_;
     team_.each(R.cols, 1, [=](Index l, Index) {
       Real largest{};
@@ -107,11 +127,16 @@ class WeakPivots {
  private:
   FULLQR_FN static Real root_epsilon() { return constant<Real>(sqrt(epsilon<E>)); }
 
-  FULLQR_FN void drop(View<E> R, Matrix<E> W) {
+  FULLQR_OUTLINED void drop(View<E> R, Matrix<E> W) {
     const Matrix<E> inverse = inverse_;
     const Matrix<Real> columns = columns_, pivots = pivots_;
     const Real tolerance = tolerance_, least = constant<Real>(tiny<E>), one = constant<Real>(1);
     const Index k = R.rows;
+    team_.each(1, k, [=](Index, Index j) {
+      Real largest{};
+      for (Index i = 0; i <= j; ++i) largest = max(largest, magnitude(R(i, j)));
+      columns(j, of_R) = largest;
+    });
     const auto noise = [=](Index j) {
       const Real pivot = abs(real(R(j, j)));
       return (pivot < least) | (pivot <= tolerance * columns(j, of_R));

@@ -47,7 +47,7 @@ def batch(m, n, dtype):
 @pytest.mark.parametrize("m, n", [*SHAPES, (40, 21)])
 @pytest.mark.each_instruction_set
 def test_qr(dtype, m, n, path):
-    A, forward = batch(m, n, dtype), path == "portable"  # forward mode has no kernel
+    A, forward = batch(m, n, dtype), path in ("portable", "lanes")
     for mode in ("r", "reduced", "complete"):
         assert_same_derivatives(lambda A, mode=mode: gram(fq.qr(A, mode).R), gram, A, forward)
     assert_same_derivatives(lambda A: torch.matmul(*fq.full_qr(A)), same, A, forward)

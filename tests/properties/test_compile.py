@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fullqr as fq
 from torch_fullqr._autograd import operator, registry
+from torch_fullqr._autograd.arithmetic import Substitute
 from torch_fullqr._backends.select import force
 from torch_fullqr._solvers import drivers
 
@@ -134,6 +135,8 @@ def recorded(dtype):
         for op in OPERATORS:
             with_gradients(op, op.sample(dtype=dtype))
         drivers.in_graph(randn(5, 3, dtype=dtype), randn(5, 2, dtype=dtype), None, "gelsd")
+        for lower in (False, True):
+            Substitute.call(randn(5, 3, dtype=dtype), randn(3, 3, dtype=dtype), lower, lower)
     return recorder
 
 

@@ -1,20 +1,33 @@
-"""The augmented system of csrc/kernels/augmented.h, for plain tensors on the CPU.
+"""The augmented system of csrc/kernels/augmented.h, for eager mode on the CPU.
 
-These are no library operators, since their callers look at whether the rank was proven. A first
-derivative is one kernel. Anything else differentiates the `general` function that callers supply.
+Callers look at whether the rank was proven, so no graph records these operators. The system is
+Hermitian: every derivative of any order is another solve with the same factors, and products.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._backends import select
-from .._backends.signatures import AUGMENTED, AUGMENTED_PULLBACK
-from .._base.torch_private import direct_apply, forward_mode_active, is_plain, no_autocast
-from .fused import vjp
-from .operator import Optionals
+from .._backends.signatures import (
+    AUGMENTED,
+    AUGMENTED_PULLBACK,
+    AUGMENTED_PUSHFORWARD,
+    NOTHING,
+    PROOF_RULE,
+    Kernel,
+    Shapes,
+)
+from .._base.torch_private import (
+    beneath,
+    outside_transforms,
+)
+from .arithmetic import matmul
+from .fused import Fused, is_first_derivative
+from .operator import Operator, Optionals, Tensors
 
 
 class Solution(NamedTuple):
@@ -35,102 +48,162 @@ class Damping(NamedTuple):
 
 
 UNDAMPED = Damping(0.0, 0)
+# An operator has a tensor for every output.
+_FULL = replace(AUGMENTED, shapes=lambda *a: tuple(s or NOTHING for s in AUGMENTED.shapes(*a)))
 
 
-def is_first_derivative(cotangents: Optionals) -> bool:
-    """Whether a backward pass may run kernels that nothing can differentiate or batch."""
-    return not (torch.is_grad_enabled() or forward_mode_active()) and is_plain(cotangents)
+def _plus(X: Tensor | None, Y: Tensor | None) -> Tensor | None:
+    return Y if X is None else X if Y is None else X + Y
 
 
-def differentiate(
-    general: Callable[..., Optionals], inputs: Optionals, cotangents: Optionals, needed: Any
-) -> list[Tensor | None]:
-    """The backward pass of `general(*inputs)`, whose results may be None without a cotangent."""
+class _System(Operator):
+    """Takes A, B, b, g and d first, and gives r, x and l first. Without B, l has no entries.
 
-    def outputs(*arguments: Any) -> Any:
-        pairs = zip(general(*arguments), cotangents, strict=True)
-        return tuple(X for X, G in pairs if G is not None)
+    A subclass saves the factors, r, x, l, A, B, and whether it has squares that are not constant.
+    """
 
-    with no_autocast():
-        return vjp(outputs, inputs, [G for G in cotangents if G is not None], needed)
+    @classmethod
+    def pullback(
+        cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
+    ) -> Optionals:
+        factors, r, x, l, A, B, has_squares = saved
+        G_r, G_x, G_l = *cotangents[:2], None if B is None else cotangents[2]
+        G_squares = cotangents[3] if has_squares else None
+        if G_r is None and G_x is None and G_l is None and G_squares is None:
+            G_x = torch.zeros_like(x)
+        if is_first_derivative((factors, *cotangents)):
+            wanted = "".join(name for name, need in zip("ABbgd", needed, strict=False) if need)
+            arguments = factors, r, x, l, G_r, G_x, G_l, G_squares, wanted
+            G_A, G_B, *others = select.run(AUGMENTED_PULLBACK, arguments)
+            return *(G if G is None else G.mT for G in (G_A, G_B)), *others
+        G_b = G_g = G_d = None
+        if not (G_r is None and G_x is None and G_l is None):
+            G_b, G_g, G_d = _Resolve.call(A, B, G_r, G_x, G_l, factors)
+        if G_squares is not None:  # the cotangent 2 r has the solution (2 r, 0, 2 l)
+            G_b = _plus(G_b, r * (2 * G_squares.real))
+            G_d = None if B is None else _plus(G_d, l * (2 * G_squares.real))
 
+        def of_matrix(G: Any, X: Tensor) -> Tensor:
+            """`-(G x^H + X G_g^H)`, by rows."""
+            left, right = (
+                (G, x) if G_g is None else (torch.cat([G, X], -1), torch.cat([x, G_g], -1))
+            )
+            return matmul(-right.conj(), left.mT).mT
 
-class _Augmented(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, *arguments: Any) -> Any:
-        *inputs, rule, ctx.general = arguments
-        r, x, l, squares, proven, factors = select.run(
-            AUGMENTED, (*inputs, None, *rule, *UNDAMPED, "rxlsf")
-        )
-        ctx.save_for_backward(factors, r, x, l, proven, *inputs)
-        ctx.mark_non_differentiable(proven)
-        ctx.set_materialize_grads(False)
-        return r, x, l, squares, proven
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        factors, r, x, l, proven, *inputs = ctx.saved_tensors
-        # Without b the squares are constant.
-        cotangents = (*cotangents[:3], None if inputs[2] is None else cotangents[3])
-        needed = ctx.needs_input_grad[:5]
-        if all(G is None for G in cotangents):
-            return *(X if X is None else torch.zeros_like(X) for X in inputs), None, None
-        if not is_first_derivative(cotangents):
-            return *differentiate(ctx.general, inputs, cotangents, needed), None, None
-        wanted = "".join(name for name, need in zip("ABbgd", needed, strict=True) if need)
-        found: list[Any] = [
-            *select.run(AUGMENTED_PULLBACK, (factors, r, x, l, *cotangents, wanted))
+        found = of_matrix(G_b, r) if needed[0] else None, of_matrix(G_d, l) if needed[1] else None
+        return [
+            G if need else None for G, need in zip((*found, G_b, G_g, G_d), needed, strict=False)
         ]
-        found[:2] = [G if G is None else G.mT for G in found[:2]]
-        if not all_proven(proven):
-            found = [G if G is None else G.masked_fill_(proven == 0, 0) for G in found]
-        return *found, None, None
+
+    @classmethod
+    def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
+        """The tangents of r, x, l and the squares."""
+        factors, r, x, l, A, B, _ = saved
+        return _Pushforward.call(A, r, x, l, B, *tangents[:5], factors)
 
 
-class _AtMinimum(torch.autograd.Function):
+class _Pushforward(Fused):
+    """`A, r, x, l, B, dA, dB, db, dg, dd, factors -> dr, dx, dl, dsquares`."""
+
+    kernel = Kernel(
+        "augmented_pushforward",
+        "Tensor A, Tensor r, Tensor x, Tensor l, Tensor? B, Tensor? dA, Tensor? dB, Tensor? db, "
+        "Tensor? dg, Tensor? dd, Tensor factors",
+        4,
+        lambda A, r, x, l, *_: (r.shape[-2:], x.shape[-2:], l.shape[-2:], (1, r.shape[-1])),
+        only=AUGMENTED.only,
+    )
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        _, r, x, l, _, *tangents, factors = arguments
+        return select.run(AUGMENTED_PUSHFORWARD, (factors, r, x, l, *tangents, l.shape[-2]))
+
     @staticmethod
-    def forward(ctx: Any, A: Tensor, B: Tensor, found: Any, general: Any) -> Any:
-        X, squares = found
-        with no_autocast():
-            fitted, ctx.general = A @ X, general
-        ctx.save_for_backward(A, B, X, B - fitted)
-        ctx.set_materialize_grads(False)
-        return X, squares, fitted
+    def rule(A: Tensor, r: Tensor, x: Tensor, l: Tensor, *others: Any) -> Tensors:
+        B, dA, dB, db, dg, dd, factors = others
+        if dA is not None:
+            db, dg = _plus(db, -matmul(dA, x)), _plus(dg, -matmul(dA.mH, r))
+        if dB is not None:
+            dd, dg = _plus(dd, -matmul(dB, x)), _plus(dg, -matmul(dB.mH, l))
+        terms = [(X.conj() * dX).sum(-2, True) for X, dX in ((r, db), (l, dd)) if dX is not None]
+        dsquares = sum((X + X.conj() for X in terms), torch.zeros_like(r[..., :1, :]))
+        return *_Resolve.call(A, B, db, dg, dd, factors), dsquares
+
+
+def _parts(A: Tensor, B: Any, *sides: Any) -> Shapes:
+    s = next(X.shape[-1] for X in sides if X is not None)
+    return (A.shape[-2], s), (A.shape[-1], s), NOTHING if B is None else (B.shape[-2], s)
+
+
+_INPUTS = "Tensor A, Tensor? B, Tensor? b, Tensor? g, Tensor? d"
+
+
+class _Resolve(_System):
+    """`A, B, b, g, d, factors -> r, x, l`. A and B are there to receive the derivative."""
+
+    kernel = Kernel("resolve", f"{_INPUTS}, Tensor factors", 3, _parts, only=AUGMENTED.only)
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        _, B, *sides, factors = arguments
+        p = 0 if B is None else B.shape[-2]
+        return select.run(AUGMENTED_PUSHFORWARD, (factors, *[None] * 5, *sides, p))[:3]
 
     @staticmethod
-    def backward(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
-        (A, B, X, residual), (G_X, G_squares, G_fitted) = ctx.saved_tensors, cotangents
-        needed = ctx.needs_input_grad[:2]
-        only_squares = G_X is None and G_fitted is None and G_squares is not None
-        if not (only_squares and is_first_derivative(cotangents)):
-            return *differentiate(ctx.general, (A, B), cotangents, needed), None, None
-        G_B = residual * (2 * G_squares.real)  # X is optimal, so its change does not enter
-        with no_autocast():
-            return G_B @ -X.mH if needed[0] else None, G_B, None, None
+    def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
+        return arguments[5], *outputs, *arguments[:2], False
+
+    @classmethod
+    def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
+        return super().pushforward(saved, tangents)[:3]
 
 
-_apply, _apply_at_minimum = direct_apply(_Augmented), direct_apply(_AtMinimum)
+def _with_factors(arguments: Sequence[Any]) -> tuple[Any, ...]:
+    return *arguments[:5], None, *arguments[5:], *UNDAMPED, "rxlsf"
 
 
-def at_minimum(
-    A: Tensor, B: Tensor, X: Tensor, squares: Tensor, general: Callable[..., Optionals]
-) -> tuple[Tensor, ...]:
-    """X, the squares that it minimizes, and `A X`, with the derivatives of `general(A, B)`."""
-    return _apply_at_minimum(A, B.clone(), (X, squares), general)
+class _Augmented(_System):
+    """`A, B, b, g, d` and a proof rule `-> r, x, l, squares, proven, factors`."""
+
+    kernel = Kernel(
+        "augmented",
+        f"{_INPUTS}, {PROOF_RULE}",
+        6,
+        lambda *arguments: _FULL.shapes(*_with_factors(arguments)),
+        only=AUGMENTED.only,
+    )
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        return select.run(_FULL, _with_factors(arguments))
+
+    @staticmethod
+    def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
+        # Without b the squares are constant.
+        return outputs[5], *outputs[:3], *arguments[:2], arguments[2] is not None
+
+    @classmethod
+    def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
+        super().setup_context(ctx, inputs, output)
+        ctx.mark_non_differentiable(*output[4:])
+
+    @classmethod
+    def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
+        *found, dsquares = super().pushforward(saved, tangents)
+        return *found, dsquares if saved[-1] else torch.zeros_like(dsquares), None, None  # type: ignore[arg-type]
 
 
 def all_proven(proven: Tensor) -> bool:
-    """Of the flags that a kernel wrote."""
-    return bool(proven.item() if proven.numel() == 1 else proven.all())
+    """Of the flags that a kernel wrote, and under `vmap` of its whole batch."""
+    flags: Any = beneath(proven)
+    with outside_transforms():
+        return bool(flags.item() if flags.numel() == 1 else flags.all())
 
 
-def solve_tracked(
-    inputs: Optionals, rule: tuple[float, ...], general: Callable[..., Optionals]
-) -> Solution:
-    """For the inputs A, B, b, g and d. `general` maps them to r, x, l and the squares."""
-    # Right-hand sides are saved only for higher derivatives. Their owners may go on to change them.
-    sides = [X if X is None else X.clone() for X in inputs[2:]]
-    return Solution(*_apply(*inputs[:2], *sides, rule, general))
+def solve_tracked(inputs: Optionals, rule: tuple[float, ...]) -> Solution:
+    """For the inputs A, B, b, g and d, with every derivative."""
+    return Solution(*_Augmented.call(*inputs, *rule)[:5])
 
 
 def solve_untracked(

@@ -1,4 +1,4 @@
-"""Backward kernels. One serves a first derivative; its portable rule serves all higher ones."""
+"""Kernels for derivatives. Each has a rule that computes the same, and can be differentiated."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._base.torch_private import forward_mode_active, transform_active
+from .._backends import select
+from .._base.torch_private import forward_mode_active, is_plain, no_autocast, transform_active
+from .arithmetic import on_kernels
 from .operator import Operator, Optionals, Tensors, or_zeros
 
 
@@ -46,17 +48,43 @@ def vjp(
     return [next(found) if wanted else None for wanted in needed]
 
 
-class FusedPullback(Operator):
+def is_first_derivative(cotangents: Optionals) -> bool:
+    """Whether a backward pass may run kernels that nothing can differentiate or batch."""
+    return not (torch.is_grad_enabled() or forward_mode_active()) and is_plain(cotangents)
+
+
+def differentiate(
+    general: Callable[..., Optionals], inputs: Optionals, cotangents: Optionals, needed: Any
+) -> list[Tensor | None]:
+    """The backward pass of `general(*inputs)`, whose results may be None without a cotangent."""
+
+    def outputs(*arguments: Any) -> Any:
+        pairs = zip(general(*arguments), cotangents, strict=True)
+        return tuple(X for X, G in pairs if G is not None)
+
+    with no_autocast():
+        return vjp(outputs, inputs, [G for G in cotangents if G is not None], needed)
+
+
+class Fused(Operator):
     """A subclass names its `kernel` and the `rule` that computes the same."""
 
     rule: ClassVar[Callable[..., Tensors]]
 
     @classmethod
+    def by_rule(cls, *arguments: Any) -> Tensors:
+        """The outputs, from operations that have every derivative."""
+        with on_kernels(arguments[0]):
+            return cls.rule(*arguments)
+
+    @classmethod
     def route(cls, *arguments: Any) -> Tensors:
-        return cls.rule(*arguments) if forward_mode_active() else super().route(*arguments)
+        if forward_mode_active() or (cls.kernel.only and not select.is_eager(*arguments[:2])):
+            return cls.by_rule(*arguments)
+        return super().route(*arguments)
 
     @classmethod
     def pullback(
         cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
     ) -> Optionals:
-        return vjp(cls.rule, saved, cotangents, needed)
+        return vjp(cls.by_rule, saved, cotangents, needed)

@@ -10,7 +10,8 @@ from .._backends import select
 from .._backends.signatures import NULL_SPACE, NULL_SPACE_PULLBACK
 from .._base.tolerances import rank_rule
 from .._base.torch_private import direct_apply
-from .augmented import all_proven, differentiate, is_first_derivative
+from .augmented import all_proven
+from .fused import differentiate, is_first_derivative
 from .operator import Optionals, Tensors, is_tracked
 
 

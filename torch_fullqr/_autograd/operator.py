@@ -62,7 +62,8 @@ class Operator(torch.autograd.Function):
         if "kernel" not in vars(cls):
             return
         kernel = cls.kernel
-        OPERATORS[kernel.name] = cls
+        if not kernel.only:  # the others are for eager mode, so no graph holds them
+            OPERATORS[kernel.name] = cls
         cls.call = staticmethod(_entry(kernel.name, cls.route))
         returns = ", ".join(["Tensor"] * kernel.outputs)
         _library.define(f"{kernel.name}({kernel.arguments}) -> ({returns})")
@@ -129,6 +130,11 @@ class Operator(torch.autograd.Function):
         raise NotImplementedError
 
     @classmethod
+    def last_pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
+        """The same for plain tensors, when nothing differentiates the tangents."""
+        return cls.pushforward(saved, tangents)
+
+    @classmethod
     def _dispatch(cls, arguments: Sequence[Any]) -> Tensors:
         outputs = cls.overload(*arguments)
         return tuple(outputs) if cls.kernel.outputs > 1 else (outputs,)
@@ -160,9 +166,16 @@ class Operator(torch.autograd.Function):
 
     @classmethod
     def jvp(cls, ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        with private.nested_forward_mode(), private.no_autocast():
-            # The rule must not see the tangents of its own level a second time.
-            saved = [t if t is None else private.primal(t) for t in ctx.saved_tensors]
+        saved = ctx.saved_tensors
+        if (values := private.last_values((*saved, *tangents))) is not None:
+            # The way through the dispatcher would cost as much as a small batch.
+            saved, tangents = values[: len(saved)], tuple(values[len(saved) :])
+            with private.without_transforms(), private.no_autocast():
+                return tuple(cls.last_pushforward((*saved, *ctx.options), tangents))
+        nested = private.has_outer_tangents()
+        with private.nested_forward_mode(nested), private.no_autocast():
+            if nested:  # the rule must not see the tangents of its own level a second time
+                saved = [t if t is None else private.primal(t) for t in saved]
             return tuple(cls.pushforward((*saved, *ctx.options), tangents))
 
     @classmethod

@@ -1,13 +1,12 @@
-"""The operators that multiply, by reflectors or by a matrix."""
+"""The operators that multiply by reflectors."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
-
 from .._backends import signatures
 from .._rules import reflectors as rules
-from .fused import FusedPullback
+from .arithmetic import on_kernels
+from .fused import Fused
 from .operator import Operator, Optionals, Tensors, or_zeros
 
 
@@ -25,19 +24,27 @@ class WYFactor(Operator):
         cls, saved: Sequence[Any], cotangents: Sequence[Any], _: Sequence[bool]
     ) -> Optionals:
         packed, tau, T = saved
-        G_Y, G_tau = rules.wy_pullback(rules.unpack(packed, tau), T, cotangents[0])
+        with on_kernels(T):
+            G_Y, G_tau = rules.wy_pullback(rules.unpack(packed, tau), T, cotangents[0])
         return rules.pack_cotangent(G_Y, packed), G_tau
 
     @classmethod
     def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
         packed, tau, T = saved
         dY = rules.unpack_tangent(or_zeros(tangents[0], packed), tau)
-        return (rules.wy_pushforward(rules.unpack(packed, tau), T, dY, or_zeros(tangents[1], tau)),)
+        dtau = or_zeros(tangents[1], tau)
+        with on_kernels(T):
+            return (rules.wy_pushforward(rules.unpack(packed, tau), T, dY, dtau),)
 
 
-class ReflectPullback(FusedPullback):
+class ReflectPullback(Fused):
     kernel = signatures.REFLECT_PULLBACK
     rule = staticmethod(rules.reflect_pullback)
+
+
+class ReflectPushforward(Fused):
+    kernel = signatures.REFLECT_PUSHFORWARD
+    rule = staticmethod(rules.reflect_pushforward)
 
 
 class Reflect(Operator):
@@ -57,30 +64,6 @@ class Reflect(Operator):
 
     @classmethod
     def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
-        packed, tau, C, adjoint, _ = saved
-        ((_, columns),) = cls.kernel.shapes(*saved)
+        packed, tau, C, *options = saved
         written_out = or_zeros(tangents[0], packed), or_zeros(tangents[1], tau), tangents[2]
-        return (rules.reflect_pushforward(packed, tau, C, adjoint, columns, written_out),)
-
-
-class Matmul(Operator):
-    """`A, B -> A B`."""
-
-    kernel = signatures.MATMUL
-
-    @classmethod
-    def pullback(
-        cls, saved: Sequence[Any], cotangents: Sequence[Any], needed: Sequence[bool]
-    ) -> Optionals:
-        (A, B), (G,) = saved, cotangents
-        return matmul(G, B.mH) if needed[0] else None, matmul(A.mH, G) if needed[1] else None
-
-    @classmethod
-    def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
-        (A, B), (dA, dB) = saved, tangents
-        return (matmul(or_zeros(dA, A), B) + matmul(A, or_zeros(dB, B)),)
-
-
-def matmul(A: Tensor, B: Tensor) -> Tensor:
-    """`A @ B` for equal batch shapes: quick for small matrices, and never lowered by autocast."""
-    return Matmul.call(A, B)[0]
+        return ReflectPushforward.call(packed, tau, C, *written_out, *options)

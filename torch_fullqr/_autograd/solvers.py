@@ -11,9 +11,9 @@ from .._backends import select
 from .._backends.signatures import DECOMPOSE, SOLVE, SOLVE_PULLBACK, Kernel
 from .._base.tolerances import LIKE_SIZE, rank_rule
 from .._rules import least_squares as rules
-from .fused import FusedPullback
+from .arithmetic import matmul
+from .fused import Fused
 from .operator import Constant, Operator, Optionals, Tensors
-from .products import matmul
 
 
 class OrderColumns(Constant):
@@ -94,7 +94,7 @@ class Solve(Operator):
         return rules.solve_pushforward(cls.solver(saved), X, residual, tangents[0], tangents[4])
 
 
-class SolvePullback(FusedPullback):
+class SolvePullback(Fused):
     """`A, Q, T, Z, X, residual, G_X, G_residual, adjoint, wants_A -> G_A^T, G_B`."""
 
     kernel = Kernel(

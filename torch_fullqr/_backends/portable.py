@@ -53,13 +53,18 @@ def _reflect(
     return (reflectors.product(Y, T.mH if adjoint else T, C),)
 
 
+def _substitute(B: Tensor, U: Tensor, lower: bool, unit: bool) -> tuple[Tensor]:
+    return (torch.linalg.solve_triangular(U, B, upper=not lower, left=False, unitriangular=unit),)
+
+
 def _solve(
     Q: Tensor, T: Tensor, Z: Tensor, B: Tensor, adjoint: bool, like_size: float
 ) -> tuple[Tensor, Tensor]:
     W = B.mH @ Q
     residual = B - Q @ W.mH
     if like_size < torch.inf:  # whatever the pivots, since a look at them would stall a GPU
-        residual = residual - Q @ (residual.mH @ Q).mH
+        missed = residual.mH @ Q  # also what a BLAS lost by adding a long sum in sequence
+        W, residual = W + missed, residual - Q @ missed.mH
     return Z @ divide(W, T, adjoint=not adjoint).mH, residual
 
 
@@ -85,6 +90,7 @@ def _kernels(geqrf: Implementation) -> dict[str, Implementation]:
         "reflect": _reflect,
         "reflect_pullback": reflectors.reflect_pullback,
         "matmul": lambda A, B: (torch.matmul(B.mT, A.mT).mT,),
+        "substitute": _substitute,
         "pivots": pivots,
         "decompose": partial(decompose, steps),
         "solve": _solve,

@@ -10,8 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
-from .._base.torch_private import is_plain, no_autocast
+from .._base.torch_private import beneath, is_plain, no_autocast
 from . import memory, native, portable
 from .cuda import check as cuda_check
 from .cuda import launch as cuda
@@ -71,7 +72,18 @@ def warn_without_extension() -> None:
 
 def is_compiled(*tensors: Tensor | None) -> bool:
     """Whether the CPU kernels can take these tensors."""
-    if forced.path in portable.PATHS or not is_plain(tensors):
+    return is_plain(tensors) and _has_kernels()
+
+
+def is_eager(*tensors: Tensor) -> bool:
+    """Whether the CPU kernels will take them, under any `torch.func` transform that may apply."""
+    if is_dynamo_compiling():
+        return False
+    return all(beneath(X) is not None and X.numel() for X in tensors) and _has_kernels()
+
+
+def _has_kernels() -> bool:
+    if forced.path in portable.PATHS:
         return False
     if native.extension is None:
         warn_without_extension()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 Shapes = tuple[Any, ...]  # pairs; a kernel that is no operator may have None for an output
 NOTHING = (0, 0)
+_ON_THE_CPU = ("columns", "lanes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +123,55 @@ REFLECT_PULLBACK = Kernel(
     3,
     _reflect_pullback,
 )
+# Forward and second derivatives. Those of the factorizations are for matrices without a weak pivot.
+WEAK_PIVOTS = Kernel(
+    "weak_pivots",
+    "Tensor R",
+    1,
+    lambda R: ((1, 1),),
+    only=_ON_THE_CPU,
+    trimmed=lambda R: (((), torch.bool),),
+)
+QR_PUSHFORWARD = Kernel(
+    "qr_pushforward",
+    "Tensor Q, Tensor R, Tensor LU, Tensor dA, bool with_LU",
+    3,
+    lambda Q, R, LU, _, with_LU: (
+        Q.shape[-2:],
+        R.shape[-2:],
+        LU.shape[-2:] if with_LU else NOTHING,
+    ),
+    only=_ON_THE_CPU,
+)
+QR_CURVATURE = Kernel(
+    "qr_curvature",
+    "Tensor Q, Tensor R, Tensor LU, Tensor? G_Q, Tensor? G_R, Tensor dA",
+    2,
+    lambda Q, R, *_: (Q.shape[-2:], R.shape[-2:]),
+    only=_ON_THE_CPU,
+    passes=2,
+)
+GEQRF_PUSHFORWARD = Kernel(
+    "geqrf_pushforward",
+    "Tensor packed, Tensor tau, Tensor dA",
+    2,
+    lambda packed, tau, _: (packed.shape[-2:], tau.shape[-2:]),
+    only=_ON_THE_CPU,
+    passes=2,
+)
+REFLECT_PUSHFORWARD = Kernel(
+    "reflect_pushforward",
+    "Tensor packed, Tensor tau, Tensor? C, Tensor dpacked, Tensor dtau, Tensor? dC, bool adjoint, "
+    "bool complete",
+    1,
+    lambda packed, tau, C, *others: _reflect(packed, tau, C, *others[-2:]),
+    only=_ON_THE_CPU,
+)
 MATMUL = Kernel("matmul", "Tensor A, Tensor B", 1, lambda A, B: ((A.shape[-2], B.shape[-1]),))
+# B U^-1 for a triangular U.
+SUBSTITUTE = Kernel(
+    "substitute", "Tensor B, Tensor U, bool lower, bool unit", 1, lambda B, *_: (B.shape[-2:],)
+)
 # The order of the columns and the rank. csrc/kernels/pivoting.h explains them.
 PIVOTS = Kernel(
     "pivots",
@@ -138,8 +187,8 @@ def _decompose(A: Tensor, *_: object) -> Shapes:
     return (m, k), (k, k), (n, k), (1, 1), (n, 1)
 
 
-_PROOF_RULE = "float least_equilibrated, float least_ratio, float underflow, float like_size"
-_RANK_RULE = f"{_PROOF_RULE}, float noise, float rtol"
+PROOF_RULE = "float least_equilibrated, float least_ratio, float underflow, float like_size"
+_RANK_RULE = f"{PROOF_RULE}, float noise, float rtol"
 # The parts of a `decomposition.Decomposition`.
 DECOMPOSE = Kernel("decompose", f"Tensor A, Tensor? most, {_RANK_RULE}", 5, _decompose, passes=2)
 # Z T^-1 Q^H B, or the same with T^H, and B - Q Q^H B. csrc/kernels/solve.h has the options.
@@ -184,10 +233,9 @@ def _augmented_pullback(factors: Tensor, r: Tensor, x: Tensor, l: Any, *others: 
 
 # The solvers at full rank, as csrc/kernels/augmented.h describes them. `wanted` has a letter for
 # each optional output.
-_ON_THE_CPU = ("columns", "lanes")
 AUGMENTED = Kernel(
     "augmented",
-    f"Tensor A, Tensor? B, Tensor? b, Tensor? g, Tensor? d, Tensor? rows, {_PROOF_RULE}, "
+    f"Tensor A, Tensor? B, Tensor? b, Tensor? g, Tensor? d, Tensor? rows, {PROOF_RULE}, "
     "float damping, int damped, str wanted",
     6,
     _augmented,
@@ -199,6 +247,24 @@ AUGMENTED_PULLBACK = Kernel(
     "Tensor? G_squares, str wanted",
     5,
     _augmented_pullback,
+    only=_ON_THE_CPU,
+)
+
+
+def _augmented_pushforward(factors: Tensor, r: Any, x: Any, l: Any, *others: Any) -> Shapes:
+    (rows, n), p = factors.shape[-2:], others[-1]
+    s = next(X.shape[-1] for X in (r, *others[2:5]) if X is not None)
+    m = rows - max(p, n - p) - p - 1
+    return (m, s), (n, s), (p, s) if p else NOTHING, NOTHING if r is None else (1, s)
+
+
+# Without r, x, l, dA and dB this is a solve with the factors. B has p rows.
+AUGMENTED_PUSHFORWARD = Kernel(
+    "augmented_pushforward",
+    "Tensor factors, Tensor? r, Tensor? x, Tensor? l, Tensor? dA, Tensor? dB, Tensor? db, "
+    "Tensor? dg, Tensor? dd, int p",
+    4,
+    _augmented_pushforward,
     only=_ON_THE_CPU,
 )
 

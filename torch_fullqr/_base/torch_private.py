@@ -15,9 +15,12 @@ from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
 
 
+def _keys(*names: str) -> Any:
+    return reduce(or_, (_C.DispatchKeySet(getattr(_C.DispatchKey, name)) for name in names))
+
+
 def _key_set(*names: str) -> int:
-    sets = (_C.DispatchKeySet(getattr(_C.DispatchKey, name)) for name in names)
-    return reduce(or_, sets).raw_repr()
+    return _keys(*names).raw_repr()
 
 
 # Each outside and inside inference mode.
@@ -25,7 +28,8 @@ _PLAIN_TENSOR = {
     _key_set("CPU", "AutocastCPU", "ADInplaceOrView", "AutogradCPU"),
     _key_set("CPU", "AutocastCPU"),
 }
-_PLAIN_THREAD = {_key_set("BackendSelect", "ADInplaceOrView"), _key_set("BackendSelect")}
+_ORDINARY = _keys("BackendSelect", "ADInplaceOrView")
+_PLAIN_THREAD = {_ORDINARY.raw_repr(), _key_set("BackendSelect")}
 _tensor_keys, _thread_keys = _C._dispatch_keys, _C._dispatch_tls_local_include_set
 _transforms, _JVP = _C._functorch.get_interpreter_stack, _C._functorch.TransformType.Jvp
 _caller = threading.local()
@@ -60,12 +64,48 @@ def is_bare(tensor: object) -> bool:
     )
 
 
+def _is_recorded() -> bool:
+    return bool(_C._len_torch_dispatch_stack()) or torch.jit.is_tracing()
+
+
 def is_free_to_read(tensor: Tensor) -> bool:
     """Whether Python may branch on the values: none would stall, and nothing records or batches."""
     while _C._functorch.is_gradtrackingtensor(tensor):
         tensor = _C._functorch.get_unwrapped(tensor)
-    recorded = _C._len_torch_dispatch_stack() or torch.jit.is_tracing()
-    return not recorded and _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR
+    return not _is_recorded() and _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR
+
+
+def beneath(tensor: Tensor) -> Tensor | None:
+    """The plain tensor under any `grad`, `jvp` and `vmap`. Its axes may be in any order.
+
+    None if there is no such tensor, or if a tracer or a mode records what is done with it.
+    """
+    while _C._functorch.is_gradtrackingtensor(tensor) or _C._functorch.is_batchedtensor(tensor):
+        tensor = _C._functorch.get_unwrapped(tensor)
+    return (
+        tensor if _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR and not _is_recorded() else None
+    )
+
+
+def last_values(arguments: Iterable[Any]) -> list[Any] | None:
+    """In a `jvp` that nothing differentiates or batches: the arguments with plain tensors."""
+    stack = _transforms() or ()
+    if len(stack) > 1 or (stack and stack[0].key() != _JVP) or _is_recorded():
+        return None
+    values = []
+    for value in arguments:
+        if isinstance(value, Tensor):
+            if _C._functorch.is_gradtrackingtensor(value):
+                value = _C._functorch.get_unwrapped(value)
+            if value.requires_grad or _tensor_keys(value).raw_repr() not in _PLAIN_TENSOR:
+                return None
+        values.append(value)
+    return values
+
+
+def has_outer_tangents() -> bool:
+    """In a `jvp`: whether another one encloses it."""
+    return sum(t.key() == _JVP for t in _transforms() or ()) > 1
 
 
 def forward_mode_active() -> bool:
@@ -112,9 +152,9 @@ def exporting() -> bool:
     return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
 
 
-def nested_forward_mode() -> AbstractContextManager[None]:
+def nested_forward_mode(nested: bool = True) -> AbstractContextManager[None]:
     """Lets outer tangents through a `jvp`. Without it `jacfwd(jacfwd(f))` is silently zero."""
-    return forward_ad._set_fwd_grad_enabled(True)
+    return forward_ad._set_fwd_grad_enabled(nested)
 
 
 def set_grad_mode(enabled: bool) -> None:
@@ -153,13 +193,22 @@ def below_autograd() -> Iterator[None]:
 
     A Function turns both modes of autograd off, but enclosing transforms have yet to record.
     """
-    reverse, forward = _caller.modes
-    with (
-        torch.set_grad_enabled(reverse),
-        forward_ad._set_fwd_grad_enabled(forward),
-        _C._AutoDispatchBelowAutograd(),
-    ):
-        yield
+    (reverse, forward), enclosed = _caller.modes, encloses_autograd()
+    _caller.below = True
+    try:
+        with (
+            torch.set_grad_enabled(reverse),
+            forward_ad._set_fwd_grad_enabled(forward),
+            _C._AutoDispatchBelowAutograd(),
+        ):
+            yield
+    finally:
+        _caller.below = enclosed
+
+
+def encloses_autograd() -> bool:
+    """In a `jvp`: whether the same call is also being recorded by an inner transform."""
+    return getattr(_caller, "below", False)
 
 
 def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
@@ -170,6 +219,14 @@ def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
 def outside_transforms() -> AbstractContextManager[None]:
     """Keeps `torch.func` from wrapping new tensors, whose memory could then not be read."""
     return _C._DisableFuncTorch()
+
+
+def without_transforms() -> AbstractContextManager[None]:
+    """Gives the thread its ordinary dispatch keys, so that unwrapped tensors count as plain.
+
+    A transform also turns off conjugate views and more. The caller must turn off autocast.
+    """
+    return _C._ForceDispatchKeyGuard(_ORDINARY, _ORDINARY - _ORDINARY)
 
 
 def as_array(tensor: Tensor) -> Any:

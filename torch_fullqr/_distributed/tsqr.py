@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._autograd.arithmetic import matmul
 from .._autograd.operator import Optionals, Tensors, or_zeros
-from .._autograd.products import matmul
 from .._autograd.solvers import Solve, Truncate
 from .._factors.factored import Factored, after_truncation, compressed
 from .._rules.least_squares import Solver, least_pivot, solve_pullback

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._autograd.products import matmul
+from .._autograd.arithmetic import matmul
 from .._base.arguments import cast, check_rtol, matrix_pair
 from .._rules.triangular import identity, take_columns, take_rows
 from .explicit import factor, factor_ql

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._autograd.arithmetic import matmul
 from .._autograd.factorizations import Geqrf
-from .._autograd.products import Reflect, WYFactor, matmul
+from .._autograd.products import Reflect, WYFactor
 from .._base.arguments import broadcast, cast, check_flags, describe, matrix, promote
 from .._rules.reflectors import unpack
 

@@ -6,8 +6,8 @@ from math import prod
 import torch
 from torch import Tensor
 
+from .._autograd.arithmetic import matmul
 from .._autograd.operator import is_tracked
-from .._autograd.products import matmul
 from .._autograd.solvers import Decompose, Solve, Truncate
 from .._base.arguments import batch_shape, expand
 from .._base.torch_private import exporting, is_free_to_read, transform_active

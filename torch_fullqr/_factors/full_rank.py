@@ -1,4 +1,4 @@
-"""Solves in one kernel, for plain CPU tensors of one dtype and batch shape.
+"""Solves in one kernel, for CPU tensors in eager mode, of one dtype and batch shape.
 
 The kernel proves for each matrix that the rank is full and that no row is too light for plain
 Householder QR. Each solve returns None if the kernel does not apply. Otherwise its last result says
@@ -6,7 +6,6 @@ which matrices were proven, and `completed` fills in the others.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,41 +17,34 @@ from .._autograd.augmented import (
     Damping,
     Solution,
     all_proven,
-    at_minimum,
     solve_tracked,
     solve_untracked,
 )
+from .._autograd.minimum import at_minimum
 from .._autograd.operator import Optionals, is_tracked
 from .._backends import select
 from .._base import tolerances
 from .._base.arguments import cast, expand
 from .._base.tolerances import proof_rule
-from .._base.torch_private import forward_mode_active
+from .._base.torch_private import forward_mode_active, is_free_to_read, transform_active
 from .._rules.norms import squared_norms
 from .._rules.triangular import identity, pad, top
 from .factored import factored
-from .pair import Pair
 
 Tensors = Sequence[Tensor]
 _PROVEN = (0.0, 0.0, 0.0, torch.inf)  # the rule for a matrix that has passed another
 
 
 def applies(*tensors: Tensor) -> bool:
-    """Whether the kernels can take these tensors."""
+    """Whether kernels that have only a backward pass can take these tensors."""
     if is_dynamo_compiling() or not select.is_compiled(*tensors) or forward_mode_active():
         return False
     return 0 not in map(Tensor.numel, tensors)
 
 
-def _general(A: Tensor, B: Any, b: Any, g: Any, d: Any) -> Optionals:
-    """What the kernel gives, from operators that have every derivative."""
-    if g is None:
-        x, r = factored(A).solve(b) if B is None else Pair(B.mH, A.mH).lse(b, d)[:2]
-        return r, x, None, squares_of(r)
-    if B is None:
-        return factored(A).transposed().solve(g)[0], None, None, None
-    l, r, _ = Pair(B.mH, A.mH).glm(g)
-    return r, None, l, None
+def _is_followed(*tensors: Tensor) -> bool:
+    """Whether autograd or a transform needs to see the solve."""
+    return transform_active() or is_tracked(*tensors)
 
 
 def squares_of(residual: Tensor) -> Tensor:
@@ -61,9 +53,7 @@ def squares_of(residual: Tensor) -> Tensor:
 
 
 def _solve(inputs: Optionals, rule: tuple[float, ...], wanted: str, tracked: bool) -> Solution:
-    return (
-        solve_tracked(inputs, rule, _general) if tracked else solve_untracked(inputs, rule, wanted)
-    )
+    return solve_tracked(inputs, rule) if tracked else solve_untracked(inputs, rule, wanted)
 
 
 def completed(found: Tensors | None, general: Callable[..., Tensors], *inputs: Tensor) -> Tensors:
@@ -74,7 +64,7 @@ def completed(found: Tensors | None, general: Callable[..., Tensors], *inputs: T
     if all_proven(proven):
         return results
     others = (proven == 0)[..., 0, 0]
-    if others.all():
+    if not is_free_to_read(others) or others.all():
         return general(*inputs)
     pairs = zip(results, general(*(X[others] for X in inputs)), strict=True)
     return [X.clone().index_put_((others,), Y) for X, Y in pairs]
@@ -86,14 +76,14 @@ def _adjoint(A: Tensor) -> Tensor:
 
 def least_squares(A: Tensor, B: Tensor, rtol: float | None) -> Tensors | None:
     """`A^+ B`, and the squared norms of the residuals as a row of A's dtype."""
-    if not applies(A, B):
+    if not select.is_eager(A, B):
         return None
-    (m, n), tracked = A.shape[-2:], is_tracked(A, B)
+    (m, n), tracked = A.shape[-2:], _is_followed(A, B)
     rule = proof_rule(A.dtype, m, n, rtol)
     if m < n:
         X, _, _, squares, proven = _solve((_adjoint(A), None, None, B, None), rule, "rs", tracked)
     elif tracked:
-        _, X, _, squares, proven = solve_tracked((A, None, B, None, None), rule, _general)
+        _, X, _, squares, proven = solve_tracked((A, None, B, None, None), rule)
     else:
         X, squares, proven = _by_blocks(A, B, UNDAMPED, rtol)
     return X, squares, proven
@@ -134,11 +124,11 @@ def regression(A: Tensor, B: Tensor, damping: Damping) -> Tensors | None:
 
     def again(A: Tensor, B: Tensor) -> Optionals:
         A, sides = damped(A, B, damping)
-        inputs = A, None, sides, None, None
-        r, X, _, squares = (
-            solve_tracked(inputs, _PROVEN, _general) if applies(A) else _general(*inputs)
-        )[:4]
-        assert r is not None
+        if select.is_eager(A, sides):
+            r, X, _, squares, _ = solve_tracked((A, None, sides, None, None), _PROVEN)
+        else:
+            X, r = factored(A).solve(sides)
+            squares = squares_of(r)
         return X, squares, B - top(r, m)
 
     return at_minimum(A, B, X, squares, again)
@@ -146,19 +136,19 @@ def regression(A: Tensor, B: Tensor, damping: Damping) -> Tensors | None:
 
 def residual(A: Tensor, B: Tensor, rtol: float | None) -> Tensors | None:
     """`B - A A^+ B`, for a backward pass."""
-    if not applies(A, B) or A.shape[-2] < A.shape[-1]:
+    if not select.is_eager(A, B) or A.shape[-2] < A.shape[-1]:
         return None
     rule = proof_rule(A.dtype, *A.shape[-2:], rtol)
-    found = solve_tracked((A, None, B, None, None), rule, _general)
+    found = solve_tracked((A, None, B, None, None), rule)
     return found.r, found.proven
 
 
 def inverse(A: Tensor, rtol: float | None) -> Tensors | None:
     """`A^+`, contiguous."""
-    if not applies(A):
+    if not select.is_eager(A):
         return None
     *batch, m, n = A.shape
-    k, tracked = min(m, n), is_tracked(A)
+    k, tracked = min(m, n), _is_followed(A)
     I = identity(A, k, k).expand(*batch, k, k) if tracked else None  # the kernel has its own
     inputs = _adjoint(A) if m < n else A, None, None, I, None
     found = _solve(inputs, proof_rule(A.dtype, m, n, rtol), "r", tracked)
@@ -180,17 +170,17 @@ def _own(X: Tensor) -> Tensor:
 def lse(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> Tensors | None:
     """The solution, and the squared norms of the residuals as a row of A's dtype."""
     (m, n), p = A.shape[-2:], B.shape[-2]
-    if not 0 <= n - p <= m or not applies(A, b, B, d):
+    if not 0 <= n - p <= m or not select.is_eager(A, b, B, d):
         return None
-    found = _solve((A, B, b, None, d), _pair_rule(A.dtype), "xs", is_tracked(A, b, B, d))
+    found = _solve((A, B, b, None, d), _pair_rule(A.dtype), "xs", _is_followed(A, b, B, d))
     return _own(found.x), found.squares, found.proven
 
 
 def glm(A: Tensor, B: Tensor, b: Tensor) -> Tensors | None:
     """x and u."""
     (n, m), p = A.shape[-2:], B.shape[-1]
-    if not 0 <= n - m <= p or not applies(A, B, b):
+    if not 0 <= n - m <= p or not select.is_eager(A, B, b):
         return None
     inputs = _adjoint(B), _adjoint(A), None, b, None
-    found = _solve(inputs, _pair_rule(A.dtype), "rl", is_tracked(A, B, b))
+    found = _solve(inputs, _pair_rule(A.dtype), "rl", _is_followed(A, B, b))
     return _own(found.l), _own(found.r), found.proven

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._autograd.products import matmul
+from .._autograd.arithmetic import matmul
 from .._base.arguments import cast
 from .factored import compressed
 from .full_rank import squares_of

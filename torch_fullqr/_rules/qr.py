@@ -17,15 +17,22 @@ def _dropped(pivots: WeakPivots | None) -> Tensor | None:
     return None if pivots is None else pivots.dropped
 
 
+def _turn(
+    Q1: Tensor, R1: Tensor, dA: Tensor, dropped: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`C = dA1 R1^-1`, `M = Q1^H C`, and the skew `Omega = Q1^H dQ1`."""
+    C = divide(front(dA, R1.shape[-1]), R1, dropped)
+    M = Q1.mH @ C
+    L = half_lower(M)
+    return C, M, L - L.mH
+
+
 def thin_pushforward(
     Q1: Tensor, R: Tensor, dA: Tensor, pivots: WeakPivots | None
 ) -> tuple[Tensor, Tensor]:
     """`dQ1` and `dR` of `A = Q1 R`. At a dropped pivot `dR` is not triangular."""
     m, k = Q1.shape[-2:]
-    C = divide(front(dA, k), front(R, k), _dropped(pivots))
-    M = Q1.mH @ C
-    L = half_lower(M)
-    Omega = L - L.mH
+    C, M, Omega = _turn(Q1, front(R, k), dA, _dropped(pivots))
     return C + Q1 @ (Omega - M) if m > k else Q1 @ Omega, Q1.mH @ dA - Omega @ R
 
 
@@ -78,31 +85,49 @@ def _over_n1(X: Tensor, LU: Tensor) -> Tensor:
     return solve_unit_lower(LU, divide(X, LU), left=False)
 
 
+def _over_n1_adjoint(X: Tensor, LU: Tensor) -> Tensor:
+    return divide(solve_unit_lower(LU, X, left=False, adjoint=True), LU, adjoint=True)
+
+
 def _complement(Q1: Tensor, LU: Tensor) -> tuple[Tensor, Tensor]:
-    """N and `Z = N2 N1^-1`, which give `Q2 = [0; I] - N Z^H`."""
-    N = identity(Q1, *Q1.shape[-2:]) - Q1
-    return N, _over_n1(N[..., Q1.shape[-1] :, :], LU)
+    """N and `Z = Q21 N1^-1`, which give `Q2 = [0; I] + N Z^H`."""
+    return identity(Q1, *Q1.shape[-2:]) - Q1, _over_n1(Q1[..., Q1.shape[-1] :, :], LU)
+
+
+def _z_pushforward(Z: Tensor, LU: Tensor, dQ1: Tensor) -> Tensor:
+    n = Z.shape[-1]
+    return _over_n1(dQ1[..., n:, :] + Z @ top(dQ1, n), LU)
+
+
+def _lifted(Z: Tensor, X: Tensor) -> Tensor:
+    """What a cotangent `X N1^H` of Z adds to `G_Q1`."""
+    return torch.cat([Z.mH @ X, X], -2)
 
 
 def _times_complement(Q1: Tensor, LU: Tensor, X: Tensor) -> Tensor:
     """`Q2 X`, at a cost that is linear in m."""
     N, Z = _complement(Q1, LU)
-    return torch.nn.functional.pad(X, (0, 0, Q1.shape[-1], 0)) - N @ (Z.mH @ X)
+    return torch.nn.functional.pad(X, (0, 0, Q1.shape[-1], 0)) + N @ (Z.mH @ X)
 
 
 def complement_pushforward(Q1: Tensor, LU: Tensor, dQ1: Tensor) -> Tensor:
     """`dQ2`, the tangent of the last m - n columns of a complete Q."""
-    n = Q1.shape[-1]
     N, Z = _complement(Q1, LU)
-    dZ = _over_n1(Z @ top(dQ1, n) - dQ1[..., n:, :], LU)
-    return dQ1 @ Z.mH - N @ dZ.mH
+    return N @ _z_pushforward(Z, LU, dQ1).mH - dQ1 @ Z.mH
 
 
 def complement_pullback(Q1: Tensor, LU: Tensor, G_Q2: Tensor) -> Tensor:
     """What `G_Q2` adds to `G_Q1`."""
     N, Z = _complement(Q1, LU)
-    K = divide(solve_unit_lower(LU, G_Q2.mH @ N, left=False, adjoint=True), LU, adjoint=True)
-    return G_Q2 @ Z + torch.cat([-Z.mH @ K, K], -2)
+    return _lifted(Z, _over_n1_adjoint(G_Q2.mH @ N, LU)) - G_Q2 @ Z
+
+
+def complement_curvature(Q1: Tensor, LU: Tensor, G_Q2: Tensor, dQ1: Tensor) -> Tensor:
+    """The gradient by Q1 of `<G_Q2, dQ2>`, at a fixed `dQ1`."""
+    N, Z = _complement(Q1, LU)
+    dZ, K = _z_pushforward(Z, LU, dQ1), _over_n1_adjoint(G_Q2.mH @ N, LU)
+    J = _over_n1_adjoint(K @ top(dQ1, Z.shape[-1]).mH - G_Q2.mH @ dQ1, LU)
+    return _lifted(Z, J) + pad(dZ.mH @ K, *Q1.shape[-2:]) - G_Q2 @ dZ
 
 
 def qr_pushforward(
@@ -149,6 +174,33 @@ def qr_pullback(
     Q2_G_R2, Q2_R2 = _times_complement(Q1, LU, last_rows).split([k, k], -1)
     G_Q1 = (Q2_R2 * pivots.present) @ top(G_R, k).mH - Q2_G_R2 @ top(R, k).mH
     return (thin_pullback(Q1, R, G_Q1 if G_Q is None else G_Q1 + G_Q, G_R, pivots) + Q2_G_R2,)
+
+
+def qr_curvature(
+    Q: Tensor, R: Tensor, LU: Tensor, G_Q: Tensor | None, G_R: Tensor | None, dA: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradients by Q and R of `<G_Q, dQ> + <G_R, dR>`, for a matrix without a weak pivot.
+
+    Their pullback is the Hessian times `dA`. LU counts as the function of Q that it is.
+    """
+    (m, q), k = Q.shape[-2:], min(R.shape[-2:])
+    G_Q = torch.zeros_like(Q) if G_Q is None else G_Q
+    G_R = top(torch.zeros_like(R) if G_R is None else G_R.triu(), k)
+    Q1, R1, G = front(Q, k), front(top(R, k), k), front(G_Q, k)
+    if q > k:
+        G = G + complement_pullback(Q1, LU, G_Q[..., k:])
+    C, M, Omega = _turn(Q1, R1, dA, None)
+    X = Q1.mH @ G - G_R @ top(R, k).mH
+    S = half_lower(X - X.mH)
+    if m > k:
+        V = M - Omega
+        H_Q, H_R, N = C @ (S - X) - G @ V.mH, V.mH @ G_R, C.mH @ G + M.mH @ (S - X)
+        if q > k:
+            H_Q = H_Q + complement_curvature(Q1, LU, G_Q[..., k:], C - Q1 @ V)
+    else:
+        H_Q, H_R, N = C @ S.mH - G @ Omega + dA @ G_R.mH, Omega @ G_R, M.mH @ S
+    H_R = H_R - pad(divide(N, R1, adjoint=True), *H_R.shape[-2:])
+    return pad(H_Q, m, q), pad(H_R.triu(), *R.shape[-2:])
 
 
 def _expand_packed(packed: Tensor, tau: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

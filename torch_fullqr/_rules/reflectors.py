@@ -85,19 +85,20 @@ def reflect_pushforward(
     packed: Tensor,
     tau: Tensor,
     C: Tensor | None,
+    dpacked: Tensor,
+    dtau: Tensor,
+    dC: Tensor | None,
     adjoint: bool,
-    columns: int,
-    tangents: tuple[Tensor, Tensor, Tensor | None],
-) -> Tensor:
+    complete: bool,
+) -> tuple[Tensor]:
     """The tangent of `Q C` or `Q^H C`."""
-    dpacked, dtau, dC = tangents
     Y, dY = unpack(packed, tau), unpack_tangent(dpacked, tau)
     T = wy_factor(Y, tau)
     dT = wy_pushforward(Y, T, dY, dtau)
     if adjoint:
         T, dT = T.mH, dT.mH
-    dX = product_pushforward(Y, T, C, columns, dY, dT)
-    return dX if dC is None else dX + product(Y, T, dC)
+    dX = product_pushforward(Y, T, C, packed.shape[-2 if complete else -1], dY, dT)
+    return (dX if dC is None else dX + product(Y, T, dC),)
 
 
 def reflect_pullback(

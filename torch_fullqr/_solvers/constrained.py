@@ -123,7 +123,7 @@ def _lse(caller: str, A: Tensor, b: Tensor, B: Tensor, d: Tensor, check: bool) -
         b = expand(b, batch)
         found = _with_status(full_rank.lse(A, b, B, d))
     x, squares, info = full_rank.completed(found, _lse_at_any_rank, A, b, B, d)
-    if check and (found is None or info.any()):
+    if check and (found is None or not full_rank.all_proven(found[-1])):
         passed = refuse(info == _INCONSISTENT, _LSE_INCONSISTENT, x.dtype)
         passed = passed * refuse(info == _NOT_UNIQUE, _LSE_NOT_UNIQUE, x.dtype)
         x, squares = x * passed, squares * passed
@@ -184,7 +184,7 @@ def _glm(caller: str, A: Tensor, B: Tensor, b: Tensor, check: bool) -> GLMExResu
         b = expand(b, batch)
         found = _with_status(full_rank.glm(A, B, b))
     x, u, info = full_rank.completed(found, _glm_at_any_rank, A, B, b)
-    if check and (found is None or info.any()):
+    if check and (found is None or not full_rank.all_proven(found[-1])):
         passed = refuse(info == _INCONSISTENT, _GLM_INCONSISTENT, x.dtype)
         x, u = x * passed, u * passed
     return GLMExResult(shaped(x, vector, dtype), shaped(u, vector, dtype), info)

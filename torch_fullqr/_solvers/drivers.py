@@ -11,12 +11,12 @@ from torch.linalg import lstsq as torch_lstsq
 from torch.linalg import pinv as torch_pinv
 from torch.linalg import svdvals
 
+from .._autograd.arithmetic import matmul
 from .._autograd.operator import Operator, Optionals, Tensors
-from .._autograd.products import matmul
 from .._autograd.solvers import as_integers
 from .._backends.signatures import NOTHING, Kernel, Shapes
 from .._base.arguments import broadcast, real_dtype
-from .._base.torch_private import no_autocast
+from .._base.torch_private import is_free_to_read, no_autocast
 from .._factors import full_rank
 from .._rules.least_squares import Solver, solve_pullback, solve_pushforward
 from .._rules.norms import squared_norms
@@ -57,7 +57,7 @@ def _paired(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, bool] | None:
 
 def at_full_rank(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Tensors | None:
     """torch's four results, or None unless the driver is sure to find full rank."""
-    if (pair := _paired(A, B)) is None:
+    if not (is_free_to_read(A) and is_free_to_read(B)) or (pair := _paired(A, B)) is None:
         return None
     shape = A.shape
     m, n = shape[-2], shape[-1]

@@ -50,6 +50,8 @@ def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
         yield signatures.REFLECT, (packed, tau, random(m, 2), adjoint, False)
         yield signatures.REFLECT_PULLBACK, (packed, tau, random(m, 2), random(m, 2), adjoint)
     yield signatures.MATMUL, (A, random(n, 2))
+    for lower in (False, True):
+        yield signatures.SUBSTITUTE, (random(m, k), A[..., :k, :k], lower, lower)
 
     # A square Q would leave a residual that is all rounding error, so it is halved.
     for adjoint, like_size in ((False, torch.inf), (True, 0.0)):
