@@ -3,7 +3,7 @@
 PYTHON := $(CURDIR)/.venv/bin/python
 TOOL := $(CURDIR)/.venv/bin/
 export PYTHONPATH := $(CURDIR)
-CPP_SOURCES = $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
+CPP_SOURCES = $(shell find benchmarks csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
 # The workers already fill the cores. Tests of threads ask for more, which must not spin.
 PYTEST_IN_PARALLEL := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(TOOL)pytest -n auto \
   --maxprocesses 8 --dist worksteal

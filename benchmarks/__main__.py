@@ -9,7 +9,7 @@ import torch
 
 import torch_fullqr as fq
 
-from . import fits, limits, peers, report, solvers, sweep
+from . import derivatives, eigen, fits, limits, peers, report, solvers, sweep
 from .measure import Meter
 
 SUITES = {
@@ -17,7 +17,14 @@ SUITES = {
     for suite in (
         *(peers.full_qr, peers.householder_product, solvers.lstsq, solvers.solvers),
         *(peers.orthogonal, fits.fit, fits.fit_options, fits.fit_starts),
-        *(sweep.qr, limits.roofline, limits.cores, limits.scaling),
+        *(
+            eigen.eigen,
+            derivatives.derivatives,
+            sweep.qr,
+            limits.roofline,
+            limits.cores,
+            limits.scaling,
+        ),
     )
 }
 ROOT = Path(__file__).resolve().parents[1]

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 
 import torch_fullqr as fq
+from torch_fullqr._autograd.arithmetic import matmul
 from torch_fullqr._backends.select import force
 
 from .measure import Call, Meter, Row, label, with_backward
@@ -30,9 +31,10 @@ def roofline(meter: Meter) -> Iterator[Row]:
     source, target = torch.randn(2, 2**24, dtype=torch.float64)
     square, product = torch.randn(2, 1536, 1536, dtype=torch.float64)
     probes = partial(target.copy_, source), partial(torch.mm, square, square, out=product)
+    probes += (partial(matmul, square.mT, square.mT),)  # MKL leaves AVX-512 unused on AMD
     for shape in SHAPES + SINGLES:
-        copy, multiply, ours = meter.seconds(*probes, _full_qr(shape))
-        bandwidth, peak = 2 * source.nbytes / copy, 2 * len(square) ** 3 / multiply
+        copy, *multiply, ours = meter.seconds(*probes, _full_qr(shape))
+        bandwidth, peak = 2 * source.nbytes / copy, 2 * len(square) ** 3 / min(multiply)
         size, flops = _cost(*shape)
         yield {
             "case": label(shape),

@@ -59,6 +59,7 @@ struct Call {
   X(qr_pushforward)             \
   X(geqrf_pushforward)          \
   X(reflect_pushforward)        \
+  X(reflect_curvature)          \
   X(qr_curvature)               \
   X(norms)                      \
   X(reduce)                     \

@@ -8,6 +8,7 @@
 #include "kernels/kernels.h"
 #include "kernels/least_squares.h"
 #include "kernels/null_space.h"
+#include "kernels/products_pushforward.h"
 
 namespace fullqr::FULLQR_TARGET {
 

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 
+#include "cpu/runtime.h"
 #include "cpu/vector.h"
 #include "kernels/matrix.h"
 
@@ -104,18 +105,24 @@ class NextProblems {
     touched_[count_++] = touched;
   }
 
-  // Starts on `count` problems from `first`, if they fit in `room` bytes.
-  void start(Index first, Index count, Index room) {
+  // Starts on `count` problems from `first`, of the `share` that this core will see.
+  void start(Index first, Index count, Index share) {
     learning_ = started_++ == 0;
+    if (count <= 0 || count_ == 0) return ahead_.clear();
     ahead_.clear();
-    for (int i = 0; i < count_ && count > 0; ++i) {
+    for (int i = 0; i < count_; ++i) {
       const auto [one, stride] = touched_[i];
       const char* start = one.start + first * stride;
       const Index span = (one.runs - 1) * one.jump + one.run;
       ahead_.add(count == 1 ? Region{start, one.run, one.runs, one.jump}
                             : Region{start, span, count, stride}.merged());
     }
-    if (ahead_.lines() * cache_line > room) ahead_.clear();
+    // Large problems would push out the current one, and a small share is near the core anyway.
+    const Index bytes = ahead_.lines() * cache_line, cache = cpu::cache_bytes(2);
+    if (bytes > cache / 2 || bytes * share < 3 * cache * count) {
+      ahead_.clear();
+      count_ = 0;
+    }
     ahead_.spread_over(steps_);
     steps_ = 0;
   }

@@ -59,6 +59,7 @@ class Queue {
  public:
   Queue(Index size, Index chunk, int threads);
   bool take(Index& begin, Index& end);
+  Index share() const { return shares_[count_ - 1].end / count_; }
 
  private:
   static constexpr int most_shares = 64;

@@ -29,7 +29,7 @@ class CpuTeam {
   bool advance(Index step) {
     problem_ += step;
     if (problem_ >= end_ && !queue_.take(problem_, end_)) return false;
-    ahead_.start(problem_ + step, min(step, end_ - problem_ - step), room_);
+    ahead_.start(problem_ + step, min(step, end_ - problem_ - step), queue_.share());
     return true;
   }
 
@@ -53,7 +53,6 @@ class CpuTeam {
 
  private:
   cpu::Queue& queue_;
-  const Index room_ = cpu::cache_bytes(2) / 2;
 };
 
 }  // namespace fullqr::FULLQR_TARGET

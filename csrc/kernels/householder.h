@@ -110,6 +110,13 @@ FULLQR_FN void keep_strict_lower(Team& team, Matrix<E> A) {
   team.copy(top, top.view(), Part::strict_lower());
 }
 
+// S = U + U^H, where U is the part of X above its diagonal.
+template <class Team, class E>
+FULLQR_FN void mirror_strict_upper(Team& team, Matrix<E> S, Matrix<E> X) {
+  team.copy(S, X.view(), Part::strict_upper());
+  team.copy(S, X.adjoint(), Part::strict_lower().only());
+}
+
 // The reflectors of LAPACK's packed form, with their zeros and ones written out.
 template <class Team, class E>
 FULLQR_FN void unpack_reflectors(Team& team, Matrix<E> Y, View<E> packed) {

@@ -87,8 +87,7 @@ FULLQR_FN void reflect_pullback_kernel(Team& team, const Call& call) {
 
     // T is free now, and holds G_S; S becomes G_S + G_S^H.
     team.multiply(T, Update::assign, H, V.view().with(shape).adjoint(), Shape::upper);
-    team.copy(S, T.view(), Part::strict_upper());
-    team.copy(S, T.adjoint(), Part::strict_lower().only());
+    mirror_strict_upper(team, S, T);
     team.multiply(G_Y, Update::assign, Y.lower(), S);
     team.multiply(G_Y, Update::subtract, G, V.view().with(shape).adjoint());
     if (C_in) {
@@ -105,57 +104,6 @@ FULLQR_FN void reflect_pullback_kernel(Team& team, const Call& call) {
     team.copy(G_C, adjoint ? C : G);
     team.multiply(G_C, Update::subtract, Y.lower(), adjoint ? V : H);
     team.flush(G_C_out);
-  }
-}
-
-// packed, tau, C (optional), dpacked, dtau, dC (optional) -> dX. The option is that of `reflect`.
-template <class Team>
-FULLQR_FN void reflect_pushforward_kernel(Team& team, const Call& call) {
-  using E = typename Team::Element;
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, k = operands[1].rows, s = operands[6].cols;
-  const bool adjoint = call.options[0] != 0;
-  auto packed_in = team.input(operands[0]), tau_in = team.input(operands[1]);
-  auto C_in = team.input(operands[2]), dpacked_in = team.input(operands[3]);
-  auto dtau_in = team.input(operands[4]), dC_in = team.input(operands[5]);
-  auto dX_out = team.output(operands[6]);
-  // dX = dC - [Y, dY] [dV; V], as one product.
-  const auto left = team.matrix(m, 2 * k), right = team.matrix(2 * k, s);
-  const auto Y = left.columns(0, k), dY = left.columns(k, k);
-  const auto dV = right.block(0, 0, k, s), V = right.block(k, 0, k, s), P = team.matrix(k, s);
-  const auto T = team.matrix(k, k), S = team.matrix(k, k), dS = team.matrix(k, k);
-  const auto times = [&](Matrix<E> C, Update update, Matrix<E> U, Matrix<E> B) {
-    if (adjoint) return team.multiply(C, update, U.upper().adjoint(), B);
-    team.multiply(C, update, U.upper(), B);
-  };
-  while (team.next()) {
-    const auto C = team.read(C_in), dC = team.read(dC_in), dtau = team.read(dtau_in);
-    const auto dX = team.target(dX_out);
-    const auto coordinates = [&](Matrix<E> of) {
-      if (C_in) return team.multiply(P, Update::assign, of.lower().adjoint(), C);
-      team.copy(P, of.block(0, 0, s, k).adjoint());
-    };
-    unpack_reflectors(team, Y, team.read(packed_in));
-    team.copy(dY, team.read(dpacked_in).block(0, 0, m, k), Part::strict_lower());
-    wy_factor(team, T, S, Y, team.read(tau_in));
-    team.multiply(dS, Update::assign, Y.lower().adjoint(), dY.lower(), Shape::upper);
-    team.multiply(dS, Update::add, dY.lower().adjoint(), Y.lower(), Shape::upper);
-    for (const auto& U : {S, dS}) team.copy(U, U.view(), Part::strict_upper());
-
-    coordinates(Y);
-    times(V, Update::assign, T, P);
-    times(P, Update::subtract, S, V);
-    team.each(k, s, [=](Index i, Index j) {
-      dV(i, j) = (adjoint ? conj(dtau(i, 0)) : dtau(i, 0)) * P(i, j);
-    });
-    coordinates(dY);
-    if (dC_in) team.multiply(P, Update::add, Y.lower().adjoint(), dC);
-    times(P, Update::subtract, S, dV);
-    times(P, Update::subtract, dS, V);
-    times(dV, Update::add, T, P);
-    if (dC_in) team.copy(dX, dC);
-    team.multiply(dX, dC_in ? Update::subtract : Update::negate, left, right);
-    team.flush(dX_out);
   }
 }
 

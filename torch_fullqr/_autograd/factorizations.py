@@ -1,6 +1,5 @@
 """The operators that factor a matrix."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,62 +8,16 @@ from torch import Tensor, zeros_like
 
 from .._backends import signatures
 from .._base.tolerances import pivot_tolerance
-from .._base.torch_private import encloses_autograd, forward_mode_active, is_plain
+from .._base.torch_private import encloses_autograd
 from .._rules import qr as rules
+from .._rules.reflectors import unitarity_curvature
 from .._rules.triangular import front, top
-from .._rules.weak_pivots import WeakPivots, find_weak_pivots
 from .arithmetic import matmul
+from .factor_pullback import FactorPullback
 from .fused import Fused
 from .operator import Operator, Optionals, Tensors, or_zeros
 from .pivot_routes import by_pivots
-
-
-def _warn_at(columns: Tensor, kernel: signatures.Kernel, consequence: str) -> None:
-    """Name the first column that the mask marks, if any."""
-    if len(found := columns.nonzero()):
-        *matrix, column = found[0].tolist()
-        where = f" of matrix {tuple(matrix)}" if matrix else ""
-        caller = kernel.name.removesuffix("_pullback")
-        message = f"{caller}: column {column}{where} depends on the earlier ones, so {consequence}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
-class _FactorPullback(Fused):
-    """Under anomaly detection, warns of the derivatives that cannot be had at deficient rank."""
-
-    @staticmethod
-    def triangle(arguments: Sequence[Any]) -> Tensor:
-        """R, with any number of rows of zeros."""
-        raise NotImplementedError
-
-    @staticmethod
-    def is_incomplete(arguments: Sequence[Any]) -> bool:
-        """Whether the cotangents lack a part of the gradient at a dropped pivot."""
-        return True
-
-    @classmethod
-    def _weak_pivots(cls, arguments: Sequence[Any]) -> WeakPivots | None:
-        return find_weak_pivots(cls.triangle(arguments), arguments[0].shape[-2], arguments[-1])
-
-    @classmethod
-    def compute(cls, arguments: Sequence[Any]) -> Tensors:
-        wanted = torch.is_anomaly_enabled() and cls.is_incomplete(arguments)
-        if wanted and (pivots := cls._weak_pivots(arguments)):
-            _warn_at(
-                pivots.dropped[..., : arguments[0].shape[-2] - 1],  # a last row has nothing to lack
-                cls.kernel,
-                "the gradient misses the changes of A that raise its rank. Use `qr` in mode "
-                '"complete".',
-            )
-        return super().compute(arguments)
-
-    @classmethod
-    def pullback(
-        cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
-    ) -> Optionals:
-        if torch.is_anomaly_enabled() and is_plain(saved) and (pivots := cls._weak_pivots(saved)):
-            _warn_at(pivots.dependent, cls.kernel, "second derivatives are not reliable.")
-        return super().pullback(saved, cotangents, needed)
+from .products import ReflectCurvature, ReflectPullback
 
 
 class QRPushforward(Fused):
@@ -81,56 +34,26 @@ class QRCurvature(Fused):
     rule = staticmethod(rules.qr_curvature)
 
 
-class QRPullback(_FactorPullback):
-    """Its own derivatives take Q, R and LU for the factors of one matrix, which they are."""
-
+class QRPullback(FactorPullback):
     kernel = signatures.QR_PULLBACK
     rule = staticmethod(rules.qr_pullback)
-
-    @staticmethod
-    def triangle(arguments: Sequence[Any]) -> Tensor:
-        return arguments[1]
+    holder = 1
 
     @staticmethod
     def is_incomplete(arguments: Sequence[Any]) -> bool:
         Q, _, _, G_Q, *_ = arguments
         return G_Q is not None and Q.shape[-2] > Q.shape[-1]
 
-    @classmethod
-    def route(cls, *arguments: Any) -> Any:
-        if not forward_mode_active():
-            return super().route(*arguments)
-        return by_pivots(arguments[1], super(Fused, cls).route, cls.by_rule, *arguments)
+    @staticmethod
+    def tangents(factors: Sequence[Tensor], dA: Tensor) -> Tensors:
+        return QRPushforward.call(*factors, dA, False)[:2]
 
     @classmethod
-    def pullback(
-        cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
-    ) -> Optionals:
-        def kernels(dA: Tensor, *arguments: Any) -> Optionals:
-            Q, R, LU, G_Q, G_R, _ = arguments
-            H_Q = H_R = dQ = dR = None
-            if any(needed[:3]):
-                H_Q, H_R = QRCurvature.call(Q, R, LU, G_Q, G_R, dA)
-            if any(needed[3:]):
-                dQ, dR, _ = QRPushforward.call(Q, R, LU, dA, False)
-            return H_Q, H_R, None, dQ if needed[3] else None, dR if needed[4] else None, None
-
-        def rule(dA: Tensor, *arguments: Any) -> Optionals:
-            return super(QRPullback, cls).pullback(arguments, (dA,), needed)
-
-        return by_pivots(saved[1], kernels, rule, *cotangents, *saved)
-
-    @classmethod
-    def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
-        """The Hessian is symmetric, so this is the pullback of what `pullback` gives."""
-        (Q, R, LU, G_Q, G_R, tolerance), (dQ, dR, _, dG_Q, dG_R, _) = saved, tangents
-        if dQ is not None or dR is not None:
-            k = min(R.shape[-2:])
-            dA = matmul(front(or_zeros(dQ, Q), k), top(R, k))
-            dA = dA + matmul(front(Q, k), top(or_zeros(dR, R), k))
-            H_Q, H_R = QRCurvature.call(Q, R, LU, G_Q, G_R, dA)
-            dG_Q, dG_R = H_Q if dG_Q is None else H_Q + dG_Q, H_R if dG_R is None else H_R + dG_R
-        return cls.call(Q, R, LU, dG_Q, dG_R, tolerance)
+    def curvature(cls, saved: Sequence[Any], dA: Tensor | None, tangents: Any) -> Tensors:
+        if dA is None:
+            (Q, R), (dQ, dR), k = saved[:2], tangents, min(saved[1].shape[-2:])
+            dA = matmul(front(dQ, k), top(R, k)) + matmul(front(Q, k), top(dR, k))
+        return QRCurvature.call(*saved[:-1], dA)
 
 
 class QR(Operator):
@@ -173,21 +96,33 @@ class QR(Operator):
         return cls.pushforward(saved, tangents, with_LU=encloses_autograd())
 
 
-class GeqrfPullback(_FactorPullback):
-    kernel = signatures.GEQRF_PULLBACK
-    rule = staticmethod(rules.geqrf_pullback)
-
-    @staticmethod
-    def triangle(arguments: Sequence[Any]) -> Tensor:
-        return arguments[0].triu()
-
-
 class GeqrfPushforward(Fused):
     kernel = signatures.GEQRF_PUSHFORWARD
 
     @staticmethod
     def rule(packed: Tensor, tau: Tensor, dA: Tensor) -> Tensors:
         return rules.geqrf_pushforward(packed, tau, dA, pivot_tolerance(tau.dtype))
+
+
+class GeqrfPullback(FactorPullback):
+    kernel = signatures.GEQRF_PULLBACK
+    rule = staticmethod(rules.geqrf_pullback)
+    holder = 0
+
+    @staticmethod
+    def tangents(factors: Sequence[Tensor], dA: Tensor) -> Tensors:
+        return GeqrfPushforward.call(*factors, dA)
+
+    @classmethod
+    def curvature(cls, saved: Sequence[Any], dA: Tensor | None, tangents: Any) -> Tensors:
+        """That of the constraints: `Q R = A`, whose multiplier is `G_A`, and unitarity."""
+        packed, tau, _, G_tau, _ = saved
+        dpacked, dtau = tangents or GeqrfPushforward.call(packed, tau, dA)
+        product = packed, tau, packed.triu(), *cls.call(*saved)
+        H_Y, H_tau, H_R = ReflectCurvature.call(*product, dpacked, dtau, dpacked.triu(), False)
+        G_tau = G_tau - ReflectPullback.call(*product, False)[1]
+        of_Y, of_tau = unitarity_curvature(packed, tau, G_tau, dpacked, dtau)
+        return -(H_Y + H_R.triu() + of_Y), -(H_tau + of_tau)
 
 
 class Geqrf(Operator):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._backends import signatures
+from .._backends import select, signatures
 from .._rules import reflectors as rules
 from .arithmetic import on_kernels
 from .fused import Fused
@@ -37,14 +37,59 @@ class WYFactor(Operator):
             return (rules.wy_pushforward(rules.unpack(packed, tau), T, dY, dtau),)
 
 
+class ReflectPushforward(Fused):
+    kernel = signatures.REFLECT_PUSHFORWARD
+    rule = staticmethod(rules.reflect_pushforward)
+
+
+class ReflectCurvature(Fused):
+    """The Hessian of `<G, X>` by packed, tau and C, times their tangents."""
+
+    kernel = signatures.REFLECT_CURVATURE
+    rule = staticmethod(rules.reflect_curvature)
+
+
 class ReflectPullback(Fused):
     kernel = signatures.REFLECT_PULLBACK
     rule = staticmethod(rules.reflect_pullback)
 
+    @classmethod
+    def route(cls, *arguments: Any) -> Tensors:
+        eager = select.is_eager(*arguments[:2])
+        return super(Fused, cls).route(*arguments) if eager else super().route(*arguments)
 
-class ReflectPushforward(Fused):
-    kernel = signatures.REFLECT_PUSHFORWARD
-    rule = staticmethod(rules.reflect_pushforward)
+    @staticmethod
+    def _along(saved: Sequence[Any], changes: Optionals) -> tuple[Any, ...]:
+        packed, tau, C = saved[:3]
+        return (
+            or_zeros(changes[0], packed),
+            or_zeros(changes[1], tau),
+            C if C is None else changes[2],
+        )
+
+    @classmethod
+    def pullback(
+        cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
+    ) -> Optionals:
+        packed, tau, C, G, adjoint = saved
+        if not select.is_eager(packed, tau):
+            return super().pullback(saved, cotangents, needed)
+        along = cls._along(saved, cotangents)
+        found: list[Any] = [None] * 4
+        if any(needed[:3]):
+            found[:3] = ReflectCurvature.call(packed, tau, C, G, *along, adjoint)
+        if needed[3]:
+            complete = G.shape[-1] != packed.shape[-1]
+            found[3:] = ReflectPushforward.call(packed, tau, C, *along, adjoint, complete)
+        return [X if need else None for X, need in zip(found, needed, strict=False)]
+
+    @classmethod
+    def pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
+        (packed, tau, C, G, adjoint), dG = saved, tangents[3]
+        found = ReflectCurvature.call(packed, tau, C, G, *cls._along(saved, tangents), adjoint)
+        if dG is None:
+            return found
+        return [X + Y for X, Y in zip(found, cls.call(packed, tau, C, dG, adjoint), strict=True)]
 
 
 class Reflect(Operator):

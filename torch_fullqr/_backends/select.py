@@ -17,7 +17,7 @@ from . import memory, native, portable
 from .cuda import check as cuda_check
 from .cuda import launch as cuda
 from .decomposition import decompose
-from .signatures import DECOMPOSE, NOTHING, QR, QR_PULLBACK, Kernel
+from .signatures import DECOMPOSE, GEQRF, NOTHING, QR, QR_PULLBACK, Kernel
 from .steps import Steps
 
 _MOST_PLANS = 4096
@@ -112,13 +112,16 @@ def _torch_path(problem: Problem, device: torch.device) -> str:
     return "lapack" if device.type == "cpu" or (device.type == "cuda" and few) else "portable"
 
 
-def _cpu_path(problem: Problem, vector_bytes: int) -> str:
+def _cpu_path(kernel: Kernel, problem: Problem, vector_bytes: int) -> str:
     lanes = vector_bytes // problem.dtype.to_real().itemsize
     # A kernel's workspace is about as large again as its operands.
     lane_bytes = 2 * problem.entries * problem.dtype.itemsize * lanes
-    if lane_bytes <= native.extension.cache_bytes(2) // 2 and 2 * problem.batch >= lanes:
-        return "lanes"
-    return "columns"
+    share = 0.5  # of the second cache
+    if vector_bytes == 64 and problem.batch >= 4 * lanes:
+        # Short columns fill such vectors badly, above all in a factorization's own sums.
+        share = 1.5 if kernel.name in (QR.name, GEQRF.name) else 0.8
+    fits = lane_bytes <= share * native.extension.cache_bytes(2)
+    return "lanes" if fits and 2 * problem.batch >= lanes else "columns"
 
 
 def _fits_a_block(matrix: Sequence[int], operands: Sequence[Sequence[int]]) -> bool:
@@ -165,7 +168,7 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
         size = problem.batch * sum(m * n for m, n in shapes) * first.itemsize
         memory.check_fits(kernel.name, (*first.shape[:-2], *max(shapes, key=prod)), size)
     vectors, threads = instruction_set(), _threads(problem, kernel.passes, threads)
-    path = vectors and (forced.path or _cpu_path(problem, native.INSTRUCTION_SETS[vectors]))
+    path = vectors and (forced.path or _cpu_path(kernel, problem, native.INSTRUCTION_SETS[vectors]))
     if kernel.only and vectors and path:
         path = path if path in kernel.only else kernel.only[0]
         return native.prepare(kernel, arguments, path, vectors, threads)

@@ -167,6 +167,15 @@ REFLECT_PUSHFORWARD = Kernel(
     lambda packed, tau, C, *others: _reflect(packed, tau, C, *others[-2:]),
     only=_ON_THE_CPU,
 )
+REFLECT_CURVATURE = Kernel(
+    "reflect_curvature",
+    "Tensor packed, Tensor tau, Tensor? C, Tensor G, Tensor dpacked, Tensor dtau, Tensor? dC, "
+    "bool adjoint",
+    3,
+    _reflect_pullback,
+    only=_ON_THE_CPU,
+    passes=2,
+)
 MATMUL = Kernel("matmul", "Tensor A, Tensor B", 1, lambda A, B: ((A.shape[-2], B.shape[-1]),))
 # B U^-1 for a triangular U.
 SUBSTITUTE = Kernel(

@@ -3,9 +3,12 @@
 `tau` is a column. Where C may be None, it stands for the leading columns of the identity.
 """
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
+from .norms import squared_norms
 from .triangular import front, identity, pad, top, unit_lower
 
 
@@ -54,6 +57,22 @@ def wy_pullback(Y: Tensor, T: Tensor, G_T: Tensor) -> tuple[Tensor, Tensor]:
     return Y @ (G_S + G_S.mH), ((left.mH @ G_T) * right.conj()).sum(-1, keepdim=True)
 
 
+def unitarity_curvature(
+    packed: Tensor, tau: Tensor, G_tau: Tensor, dpacked: Tensor, dtau: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The Hessian of `sum(l c)` times a tangent, where `c = |tau|^2 |v|^2 / 2 - Re tau`.
+
+    A reflector is unitary where c = 0. The multipliers l make `G_tau` the gradient by tau.
+    """
+    V, dV = unpack_tangent(packed, tau), unpack_tangent(dpacked, tau)
+    squares = 1 + squared_norms(V).unsqueeze(-1)
+    dsquares = 2 * (V.conj() * dV).real.sum(-2).unsqueeze(-1)
+    l = (G_tau.conj() * (tau * squares - 1)).real  # that gradient of c has modulus 1
+    weights = l * (tau.conj() * tau).real, 2 * l * (tau.conj() * dtau).real
+    H_V = dV * weights[0].mT + V * weights[1].mT
+    return pad(H_V, *packed.shape[-2:]), l * (dtau * squares + tau * dsquares)
+
+
 def _coordinates(Y: Tensor, C: Tensor | None, columns: int) -> Tensor:
     return top(Y, columns).mH if C is None else Y.mH @ C
 
@@ -63,12 +82,40 @@ def product(Y: Tensor, T: Tensor, C: Tensor) -> Tensor:
     return C - Y @ (T @ (Y.mH @ C))
 
 
-def product_pushforward(
-    Y: Tensor, T: Tensor, C: Tensor | None, columns: int, dY: Tensor, dT: Tensor
-) -> Tensor:
-    """The tangent of `product` at a constant C."""
-    P = _coordinates(Y, C, columns)
-    return -(dY @ (T @ P) + Y @ (dT @ P + T @ _coordinates(dY, C, columns)))
+class _Side(NamedTuple):
+    """`V = T Y^H C` and `P = Y^H C - S V`, with their tangents."""
+
+    V: Tensor
+    dV: Tensor
+    P: Tensor
+    dP: Tensor
+
+
+class _Moving:
+    """Reflectors along a tangent."""
+
+    def __init__(self, packed: Tensor, tau: Tensor, dpacked: Tensor, dtau: Tensor) -> None:
+        self.Y, self.dY = unpack(packed, tau), unpack_tangent(dpacked, tau)
+        M = self.Y.mH @ self.dY
+        self._parts = wy_factor(self.Y, tau), _gram(self.Y), (M + M.mH).triu(1), dtau.mT
+
+    def follow(self, C: Tensor | None, dC: Tensor | None, columns: int, adjoint: bool) -> _Side:
+        """With `adjoint`, the adjoints of T and S take their place."""
+        T, S, dS, dtau = (X.mH if adjoint else X for X in self._parts)
+        V = T @ (P := _coordinates(self.Y, C, columns))
+        P, dP = P - S @ V, _coordinates(self.dY, C, columns) - dS @ V
+        dP = dP if dC is None else dP + self.Y.mH @ dC
+        w = (dtau if adjoint else dtau.mT) * P  # V = diag(tau) P
+        dV = w + T @ (dP - S @ w)
+        return _Side(V, dV, P, dP - S @ dV)
+
+    def tangent(self, side: _Side) -> Tensor:
+        """Of `-Y V`."""
+        return -(self.dY @ side.V + self.Y @ side.dV)
+
+
+def _mirrored(X: Tensor) -> Tensor:
+    return X.triu(1) + X.triu(1).mH
 
 
 def product_pullback(
@@ -92,13 +139,25 @@ def reflect_pushforward(
     complete: bool,
 ) -> tuple[Tensor]:
     """The tangent of `Q C` or `Q^H C`."""
-    Y, dY = unpack(packed, tau), unpack_tangent(dpacked, tau)
-    T = wy_factor(Y, tau)
-    dT = wy_pushforward(Y, T, dY, dtau)
-    if adjoint:
-        T, dT = T.mH, dT.mH
-    dX = product_pushforward(Y, T, C, packed.shape[-2 if complete else -1], dY, dT)
-    return (dX if dC is None else dX + product(Y, T, dC),)
+    Q = _Moving(packed, tau, dpacked, dtau)
+    dX = Q.tangent(Q.follow(C, dC, packed.shape[-2 if complete else -1], adjoint))
+    return (dX if dC is None else dX + dC,)
+
+
+def reflect_curvature(
+    packed: Tensor, tau: Tensor, C: Tensor | None, G: Tensor, *others: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The tangents of `reflect_pullback` at a fixed G, for `dpacked, dtau, dC, adjoint`."""
+    dpacked, dtau, dC, adjoint = others
+    Q, s = _Moving(packed, tau, dpacked, dtau), G.shape[-1]
+    c, g = Q.follow(C, dC, s, adjoint), Q.follow(G, None, s, not adjoint)
+    left, right = (c, g) if adjoint else (g, c)
+    H_tau = -(left.dP * right.P.conj() + left.P * right.dP.conj()).sum(-1, keepdim=True)
+    H_Y = Q.dY @ _mirrored(left.V @ right.V.mH) - G @ c.dV.mH
+    H_Y = H_Y + Q.Y @ _mirrored(left.dV @ right.V.mH + left.V @ right.dV.mH)
+    H_Y = H_Y - (pad(g.dV.mH, *H_Y.shape[-2:]) if C is None else C @ g.dV.mH)
+    H_Y = H_Y if dC is None else H_Y - dC @ g.V.mH
+    return pack_cotangent(H_Y, packed), H_tau, top(front(G, 0), 0) if C is None else Q.tangent(g)
 
 
 def reflect_pullback(
