@@ -17,7 +17,7 @@ inline bool suits_twins(const Call& call, Index lanes) {
   const auto kernel = static_cast<Kernel>(call.kernel);
   Index entries = 0;
   for (const Operand& a : call.operands) entries += a.rows * a.cols;
-  const Index most = kernel == Kernel::qr ? 160 : kernel == Kernel::qr_pullback ? 120 : 0;
+  const Index most = kernel == Kernel::qr ? 150 : kernel == Kernel::qr_pullback ? 130 : 0;
   return call.batch > lanes && entries <= most;
 }
 

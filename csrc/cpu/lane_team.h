@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "cpu/team.h"
+#include "kernels/entries.h"
 
 namespace fullqr::FULLQR_TARGET {
 
@@ -127,7 +128,13 @@ class LaneTeam : public CpuTeam<LanePacks<S, Ways>> {
   template <class A, class B>
   FULLQR_INLINE void multiply(Matrix<E> C, Update update, const A& a, const B& b,
                               Shape wanted = Shape::full) const {
-    multiply_views(C, update, a.view(), b.view(), wanted);
+    if constexpr (Ways == 1) {
+      multiply_views(C, update, a.view(), b.view(), wanted);
+    } else {
+      entries(C, wanted, [&, x = a.view(), y = b.view()](Index i, Index j) FULLQR_LAMBDA {
+        multiply_entry(C, update, x, y, i, j);
+      });
+    }
   }
 
   void reflect(Matrix<E> v, E tau, Matrix<E> C) const {
@@ -137,14 +144,28 @@ class LaneTeam : public CpuTeam<LanePacks<S, Ways>> {
 
   template <bool Conj>
   void solve(Matrix<E> X, View<E, Conj> U, View<E> inverse, Shape shape) const {
-    for (Index i = 0; i < X.rows; i += tile_packs<E>) {
-      const auto strip = X.block(i, 0, min<Index>(tile_packs<E>, X.rows - i), X.cols);
-      this->ahead_.step();
-      solve_strip<Packs>(strip, U, inverse, shape == Shape::upper ? i : 0);
+    if constexpr (Ways == 1) {
+      for (Index i = 0; i < X.rows; i += tile_packs<E>) {
+        const auto strip = X.block(i, 0, min<Index>(tile_packs<E>, X.rows - i), X.cols);
+        this->ahead_.step();
+        solve_strip<Packs>(strip, U, inverse, shape == Shape::upper ? i : 0);
+      }
+    } else {
+      entries(X, shape,
+              [&](Index i, Index j) FULLQR_LAMBDA { solve_entry(X, U, inverse, shape, i, j); });
     }
   }
 
  private:
+  // In a tiny matrix, setting up a register tile costs more than its arithmetic.
+  template <class F>
+  FULLQR_INLINE void entries(const Matrix<E>& C, Shape shape, F f) const {
+    for (Index j = 0; j < C.cols; ++j) {
+      this->ahead_.step();
+      for (Index i = 0; i < (shape == Shape::upper ? min(C.rows, j + 1) : C.rows); ++i) f(i, j);
+    }
+  }
+
   // The other lanes repeat the last matrix.
   Index used(Index first) const { return min<Index>(lanes, this->end_ - first); }
 

@@ -149,8 +149,7 @@ FULLQR_INLINE void solve_tile(Matrix<E> X, View<E, Conj> U, View<E> inverse, Ind
 
 // A tile's sums and one pack per row of the tile must fit in the registers.
 template <class E>
-constexpr int tile_packs =
-    (vector_registers == 32 ? 4 : 2) / (is_complex<E> || sizeof(E) > vector_bytes ? 2 : 1);
+constexpr int tile_packs = (vector_registers == 32 ? 4 : 2) / (is_complex<E> ? 2 : 1);
 
 // X = X U^-1 for at most tile_packs packs of rows that are zero before column `first`.
 template <class Packs, class E, bool Conj>

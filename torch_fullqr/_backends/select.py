@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from .._base.torch_private import beneath, is_plain, no_autocast
+from .._base.torch_private import beneath, is_plain, is_unwatched, no_autocast
 from . import memory, native, portable
 from .cuda import check as cuda_check
 from .cuda import launch as cuda
@@ -80,6 +80,12 @@ def is_eager(*tensors: Tensor) -> bool:
     if is_dynamo_compiling():
         return False
     return all(beneath(X) is not None and X.numel() for X in tensors) and _has_kernels()
+
+
+def has_gpu_kernels(X: Tensor) -> bool:
+    """Whether the CUDA kernels that look at values can take tensors like this one."""
+    served = cuda.serves(X.device) and not forced.path and is_unwatched(X)
+    return served and cuda_check.trusted(X.device, X.dtype)
 
 
 def _has_kernels() -> bool:

@@ -87,6 +87,11 @@ def beneath(tensor: Tensor) -> Tensor | None:
     )
 
 
+def is_unwatched(tensor: Tensor) -> bool:
+    """Whether it holds data on some device, with no transform, tracer or mode watching."""
+    return not (is_dynamo_compiling() or transform_active() or _is_recorded() or is_fake(tensor))
+
+
 def last_values(arguments: Iterable[Any]) -> list[Any] | None:
     """In a `jvp` that nothing differentiates or batches: the arguments with plain tensors."""
     stack = _transforms() or ()

@@ -45,7 +45,7 @@ def compile_afresh(directory):
 
 def table(log):
     """A row for each kernel and group. Spills include those of the functions that it calls."""
-    shared = (ROOT / "csrc" / "call.h").read_text().split("#define FULLQR_SOLVER_KERNELS")[0]
+    shared = (ROOT / "csrc" / "call.h").read_text().split("#define FULLQR_EAGER_KERNELS")[0]
     kernels = re.findall(r"^ +X\((\w+)\)", shared, re.MULTILINE)
     rows = defaultdict(dict)
     for report in log.split("Compiling entry function")[1:]:

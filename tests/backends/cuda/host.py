@@ -16,7 +16,6 @@ import torch
 from torch_fullqr._backends import select
 from torch_fullqr._backends.cuda import check as cuda_check
 from torch_fullqr._backends.cuda import launch as cuda
-from torch_fullqr._factors import full_rank
 
 ROOT = Path(__file__).parents[3]
 BUILD = ROOT / "build" / "cuda"
@@ -86,7 +85,7 @@ def host_as_gpu():
             (cuda, "extension", host),
             (cuda, "serves", lambda device: device.type == "cpu"),
             (cuda_check, "records", {}),
-            (full_rank, "applies", lambda *tensors: False),
+            (select, "_has_kernels", lambda: False),
             (torch.cuda, "device", host.guard),
             (torch.cuda, "current_stream", host.current_stream),
             (torch.cuda, "is_current_stream_capturing", lambda: host.capturing),

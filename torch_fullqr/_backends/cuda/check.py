@@ -55,7 +55,8 @@ def _passes(device: torch.device, kernel: Kernel, arguments: Sequence[Any]) -> b
     return reason is None
 
 
-def _trusted(device: torch.device, dtype: torch.dtype) -> bool:
+def trusted(device: torch.device, dtype: torch.dtype) -> bool:
+    """Whether the kernels have passed on the device. The first call runs the check."""
     record = records.setdefault(device, Record())
     # The check waits for the device, which a capture forbids.
     if dtype not in record.passed and record.failure is None and not launch.capturing(device):
@@ -75,7 +76,7 @@ def prepare(kernel: Kernel, arguments: Sequence[Any], fallback: native.Run) -> n
     )
 
     def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
-        if _trusted(device, dtype):
+        if trusted(device, dtype):
             try:
                 return enqueue(arguments)
             except RuntimeError as error:
