@@ -8,7 +8,7 @@ CPP_SOURCES = $(shell find benchmarks csrc tests -name '*.h' -o -name '*.cpp' -o
 PYTEST_IN_PARALLEL := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(TOOL)pytest -n auto \
   --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow extension lint format docs sanitize package-check benchmarks
+.PHONY: demo test test-slow extension lint format docs sanitize package-check gpu-budget benchmarks
 
 demo: extension
 	$(PYTHON) examples/train_through_full_q.py
@@ -60,6 +60,10 @@ sanitize: extension .venv/dev
 
 package-check: .venv/dev
 	bash tests/install.sh
+
+# Device operations and waits on a stand-in for a GPU. OPTIONS=--help says how to look closer.
+gpu-budget: extension .venv/dev
+	PYTHONPATH=$(CURDIR):$(CURDIR)/tests $(PYTHON) -m backends.cuda.budget $(OPTIONS)
 
 benchmarks: extension .venv/benchmarks
 	$(PYTHON) -m benchmarks $(OPTIONS)

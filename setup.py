@@ -34,15 +34,23 @@ if platform.machine() == "x86_64":
         "-mprefer-vector-width=512",
     ]
 PYTHON = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
-# The names that TORCH_CUDA_ARCH_LIST may use for compute capabilities.
+# The names that TORCH_CUDA_ARCH_LIST may use for compute capabilities. They are replaced in this
+# order, so a name comes before any that it begins with.
 GPU_FAMILIES = {
+    "Kepler+Tesla": "3.7",
+    "Kepler": "3.5+PTX",
+    "Maxwell+Tegra": "5.3",
+    "Maxwell": "5.0 5.2+PTX",
     "Pascal": "6.0 6.1+PTX",
+    "Volta+Tegra": "7.2",
     "Volta": "7.0+PTX",
     "Turing": "7.5+PTX",
+    "Ampere+Tegra": "8.7",
     "Ampere": "8.0 8.6+PTX",
     "Ada": "8.9+PTX",
     "Hopper": "9.0+PTX",
-    "Blackwell": "10.0 12.0+PTX",
+    "Blackwell+Tegra": "11.0",
+    "Blackwell": "10.0 12.0+PTX",  # which also run on 10.3 and 12.1, unknown to CUDA 12.8
 }
 
 
@@ -213,7 +221,11 @@ class BuildWithNinja(build_ext):
     def build_extension(self, ext: Extension) -> None:
         """Build one module and copy it into place."""
         if ext.name.endswith("_cuda"):
-            module = build(*cuda_recipe(), Path(self.build_temp) / "cuda")
+            try:
+                module = build(*cuda_recipe(), Path(self.build_temp) / "cuda")
+            except (ValueError, OSError, subprocess.CalledProcessError) as error:
+                # setuptools forgives an optional module only errors of its own kinds.
+                raise CompileError(str(error)) from error
         else:
             module = build(*cpu_recipe(), Path(self.build_temp))
         destination = Path(self.get_ext_fullpath(ext.name))

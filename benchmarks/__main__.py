@@ -3,6 +3,8 @@
 import argparse
 import json
 import platform
+import sys
+import traceback
 from pathlib import Path
 
 import torch
@@ -10,7 +12,7 @@ import torch
 import torch_fullqr as fq
 
 from . import derivatives, eigen, fits, limits, peers, report, solvers, sweep
-from .measure import Meter
+from .measure import Meter, MissingPeer
 
 SUITES = {
     suite.__name__: suite
@@ -30,14 +32,14 @@ SUITES = {
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--budget", type=float, default=0.02, help="seconds per call and round")
     parser.add_argument("--output", type=Path, default=ROOT / "build" / "benchmarks")
     parser.add_argument("--manual", action="store_true", help="also update docs/performance.md")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     on_gpu = options.device.type == "cuda"
     if on_gpu and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU and a build of torch with CUDA")
@@ -47,30 +49,40 @@ def main() -> None:
         torch.set_default_device(options.device)
     torch.manual_seed(0)
 
-    meter, results = Meter(options.device, options.budget), {}
+    machine = torch.cuda.get_device_name() if on_gpu else platform.machine()
+    options.output.mkdir(parents=True, exist_ok=True)
+    meter, results, failed = Meter(options.device, options.budget), {}, []
     for name in options.suites:
         print(SUITES[name].__doc__)
         rows = []
-        for row in SUITES[name](meter):
-            print(
-                "  " + "  ".join(f"{report.cell(value):>11}" for value in row.values()), flush=True
-            )
-            rows.append(row)
+        try:
+            for row in SUITES[name](meter):
+                cells = (f"{report.cell(value):>11}" for value in row.values())
+                print("  " + "  ".join(cells), flush=True)
+                rows.append(row)
+        except (MissingPeer, ModuleNotFoundError) as error:
+            print(f"  skipped: {error}")
+        except Exception:
+            traceback.print_exc(file=sys.stdout)
+            failed.append(name)
         if rows:
             results[name] = SUITES[name].__doc__, rows
+        # After each suite, so that a run that is cut short leaves its results.
+        setting = {"machine": machine, "torch": torch.__version__, "backend": fq.backend_info()}
+        (options.output / "results.json").write_text(json.dumps({**setting, **results}, indent=1))
+        tables = (report.table(*result) for result in results.values())
+        (options.output / "results.md").write_text("\n".join(tables))
 
-    machine = torch.cuda.get_device_name() if on_gpu else platform.machine()
-    setting = {"machine": machine, "torch": torch.__version__, "backend": fq.backend_info()}
-    options.output.mkdir(parents=True, exist_ok=True)
-    (options.output / "results.json").write_text(json.dumps({**setting, **results}, indent=1))
-    (options.output / "results.md").write_text(
-        "\n".join(report.table(*r) for r in results.values())
-    )
+    print("Results are in", options.output)
+    if failed:
+        print("These suites failed:", ", ".join(failed))
+        return 1
     report.plot(results, options.output / "speed.png")
     if options.manual:
         report.update_page(ROOT / "docs" / "performance.md", results)
         report.plot(results, ROOT / "docs" / "images" / "speed.png")
-    print("Results are in", options.output)
+    return 0
 
 
-main()
+if __name__ == "__main__":
+    sys.exit(main())

@@ -13,6 +13,10 @@ Call = Callable[[], object]
 Row = dict[str, str | float]
 
 
+class MissingPeer(Exception):
+    """What a suite compares against cannot run here."""
+
+
 @dataclass
 class Meter:
     device: torch.device

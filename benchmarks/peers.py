@@ -1,5 +1,6 @@
 """Each main path beside what its users would otherwise call."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,17 +9,22 @@ from torch import nn
 
 import torch_fullqr as fq
 
-from .measure import Call, Meter, Row, label, with_backward
+from .measure import Call, Meter, MissingPeer, Row, label, with_backward
 
 SHAPES = [(16384, 3, 2), (16384, 8, 4), (4096, 16, 8), (1024, 32, 16), (256, 64, 32), (16, 256, 64)]
 SINGLES = [(1, 512, 128), (1, 2048, 256), (1, 4096, 32)]
 
 
 def _jax_complete_qr(A: torch.Tensor) -> Call:
+    # JAX would take three quarters of the GPU's memory, and keep it from the later suites.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    place = jax.devices("gpu" if A.is_cuda else "cpu")[0]
+    try:
+        place = jax.devices("gpu" if A.is_cuda else "cpu")[A.device.index or 0]
+    except RuntimeError as error:
+        raise MissingPeer(f"JAX cannot use {A.device}: {error}") from error
 
     @jax.jit
     def step(A, cotangents):

@@ -43,11 +43,11 @@ def update_page(page: Path, results: Results) -> None:
 
 def plot(results: Results, path: Path) -> None:
     """The speed-ups of the main paths, if they all ran."""
-    import matplotlib.pyplot as plt
-
     shown = {title: results[name][1] for name, title in _PLOTTED.items() if name in results}
     if len(shown) < len(_PLOTTED):
         return
+    import matplotlib.pyplot as plt
+
     figure, axes = plt.subplots(2, 2, figsize=(10, 6), layout="constrained")
     for axis, (title, rows) in zip(axes.flat, shown.items(), strict=True):
         rows = [row for row in rows if "float32" not in row["case"]]

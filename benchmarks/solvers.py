@@ -21,6 +21,14 @@ def _normal_equations(A: Tensor, B: Tensor) -> Tensor:
     return torch.linalg.solve(A.mT @ A, A.mT @ B)
 
 
+def _by_gelsd(A: Tensor, B: Tensor) -> Tensor:
+    return torch.linalg.lstsq(A, B, driver="gelsd").solution
+
+
+def _by_pinv(A: Tensor, B: Tensor) -> Tensor:
+    return torch.linalg.pinv(A) @ B
+
+
 def _kkt(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> Tensor:
     rows = torch.cat([A.mT @ A, B.mT], -1), nn.functional.pad(B, (0, B.shape[-2]))
     solution = torch.linalg.solve(torch.cat(rows, -2), torch.cat([A.mT @ b, d], -2))
@@ -75,8 +83,10 @@ def solvers(meter: Meter) -> Iterator[Row]:
     """The other solvers, and `lstsq` at deficient rank"""
     for batch, m, n, rank in [(1024, 16, 8, 5), (1, 1000, 300, 150), (1, 200, 2000, 100)]:
         A, B = _randn(batch, m, rank) @ _randn(batch, rank, n), _randn(batch, m, 1)
-        calls = partial(torch.linalg.lstsq, A, B, driver="gelsd"), partial(fq.lstsq, A, B)
-        yield meter.compare(f"`lstsq` {label(A.shape)}, rank {rank}; `gelsd`", *calls)
+        # On a GPU torch's only driver assumes full rank.
+        name, peer = ("pinv", _by_pinv) if A.is_cuda else ("gelsd", _by_gelsd)
+        calls = partial(peer, A, B), partial(fq.lstsq, A, B)
+        yield meter.compare(f"`lstsq` {label(A.shape)}, rank {rank}; `{name}`", *calls)
     for shape in [(1, 4, 4), (2048, 8, 9), (1, 100, 200)]:
         A = _randn(shape)
         pairs = zip(_calls(torch.linalg.pinv, A), _calls(fq.pinv, A), strict=True)

@@ -49,23 +49,25 @@ struct Call {
   X(solve)                \
   X(solve_pullback)
 
-// Whole solvers and fused derivatives, for eager mode. Their callers look at the values, so only
-// the CPU has them.
-#define FULLQR_EAGER_KERNELS(X) \
-  X(augmented)                  \
-  X(augmented_pullback)         \
-  X(augmented_pushforward)      \
-  X(weak_pivots)                \
-  X(qr_pushforward)             \
-  X(geqrf_pushforward)          \
-  X(reflect_pushforward)        \
-  X(reflect_curvature)          \
-  X(qr_curvature)               \
-  X(norms)                      \
-  X(reduce)                     \
-  X(least_squares)              \
-  X(null_space)                 \
+// Whole solvers, for eager mode.
+#define FULLQR_SOLVER_KERNELS(X) \
+  X(augmented) \
+  X(augmented_pullback) \
+  X(augmented_pushforward) \
+  X(norms) \
+  X(least_squares) \
+  X(null_space) \
   X(null_space_pullback)
+
+// Those that only the CPU has, since their callers look at values on the way.
+#define FULLQR_HOST_KERNELS(X) \
+  X(reduce) \
+  X(weak_pivots) \
+  X(qr_pushforward) \
+  X(qr_curvature) \
+  X(geqrf_pushforward) \
+  X(reflect_pushforward) \
+  X(reflect_curvature)
 
 // Those of curve fitting, which are real. fit/kernels.h has the definitions.
 #define FULLQR_FIT_KERNELS(X) \
@@ -74,13 +76,18 @@ struct Call {
   X(advance)                  \
   X(minimize)
 
-#define FULLQR_CPU_KERNELS(X) FULLQR_KERNELS(X) FULLQR_EAGER_KERNELS(X) FULLQR_FIT_KERNELS(X)
+#define FULLQR_GPU_KERNELS(X) FULLQR_KERNELS(X) FULLQR_SOLVER_KERNELS(X) FULLQR_FIT_KERNELS(X)
+#define FULLQR_CPU_KERNELS(X) FULLQR_GPU_KERNELS(X) FULLQR_HOST_KERNELS(X)
 
 namespace fullqr {
 
 #define FULLQR_ENUMERATOR(name) name,
 enum class Kernel { FULLQR_CPU_KERNELS(FULLQR_ENUMERATOR) };
 #undef FULLQR_ENUMERATOR
+
+#define FULLQR_IS(name) || kernel == Kernel::name
+constexpr bool is_fit(Kernel kernel) { return false FULLQR_FIT_KERNELS(FULLQR_IS); }
+#undef FULLQR_IS
 
 }  // namespace fullqr
 

@@ -18,8 +18,7 @@ const std::vector<const cpu::InstructionSet*> instruction_sets = [] {
 }();
 
 cpu::Run entry(const cpu::InstructionSet& set, int kernel, std::size_t dtype) {
-  const auto fits = Names{FULLQR_FIT_KERNELS(FULLQR_NAME)}.size();
-  return kernel + fits < kernel_names.size() ? set.linear.at(dtype) : set.fit.at(dtype);
+  return is_fit(static_cast<Kernel>(kernel)) ? set.fit.at(dtype) : set.linear.at(dtype);
 }
 
 // A call that is complete but for its addresses. It also makes its outputs, which in Python would

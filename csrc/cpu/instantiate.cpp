@@ -3,12 +3,10 @@
 #include "cpu/column_team.h"
 #include "cpu/lane_team.h"
 #include "cpu/launch.h"
-#include "kernels/augmented_derivatives.h"
 #include "kernels/factor_pushforward.h"
 #include "kernels/kernels.h"
-#include "kernels/least_squares.h"
-#include "kernels/null_space.h"
 #include "kernels/products_pushforward.h"
+#include "kernels/solvers.h"
 
 namespace fullqr::FULLQR_TARGET {
 
@@ -27,9 +25,11 @@ void run_linear(const Call& call, cpu::TeamKind kind, int threads) {
   constexpr Index chunks = 8;
   const auto run = [&](auto& team) {
     switch (static_cast<Kernel>(call.kernel)) {
-      FULLQR_EAGER_KERNELS(FULLQR_CASE)
+      FULLQR_KERNELS(FULLQR_CASE)
+      FULLQR_SOLVER_KERNELS(FULLQR_CASE)
+      FULLQR_HOST_KERNELS(FULLQR_CASE)
       default:
-        return run_kernel(team, call);
+        return;
     }
   };
   if (kind == cpu::TeamKind::lanes) {

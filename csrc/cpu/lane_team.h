@@ -132,7 +132,7 @@ class LaneTeam : public CpuTeam<LanePacks<S, Ways>> {
       multiply_views(C, update, a.view(), b.view(), wanted);
     } else {
       entries(C, wanted, [&, x = a.view(), y = b.view()](Index i, Index j) FULLQR_LAMBDA {
-        multiply_entry(C, update, x, y, i, j);
+        update_entry(C(i, j), update, product_terms(x, y, i, j));
       });
     }
   }
@@ -152,7 +152,7 @@ class LaneTeam : public CpuTeam<LanePacks<S, Ways>> {
       }
     } else {
       entries(X, shape,
-              [&](Index i, Index j) FULLQR_LAMBDA { solve_entry(X, U, inverse, shape, i, j); });
+              [&](Index i, Index j) FULLQR_LAMBDA { solve_entry(X, inverse, i, j, solve_terms(X, U, shape == Shape::upper ? i : 0, i, j)); });
     }
   }
 

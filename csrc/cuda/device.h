@@ -12,7 +12,7 @@ using float64 = double;
 using complex64 = Complex<float>;
 using complex128 = Complex<double>;
 
-constexpr int warp_threads = 32, max_threads = 256;
+constexpr int warp_threads = 32, max_threads = 256, max_warps = max_threads / warp_threads;
 // What a block gets on any device without asking for more.
 constexpr Index default_shared_bytes = 48 << 10;
 
@@ -23,7 +23,7 @@ struct Limits {
 
 // The geometry of a launch.
 struct Plan {
-  bool block_per_problem;  // or else a thread
+  int team;  // threads for each problem: at most a warp, or the whole block
   int blocks, threads;
   Index workspace;      // elements for each problem under way
   Index shared_bytes;   // for each block
@@ -34,6 +34,7 @@ struct Launch {
   Call call;
   Plan plan;
   void* scratch;
+  const bool* skipped;  // if not null, marks the problems whose outputs are left unwritten
 };
 
 // Makes `device` current for this thread.

@@ -8,7 +8,7 @@
 namespace fullqr::cuda {
 namespace {
 
-const Names kernel_names{FULLQR_KERNELS(FULLQR_NAME)};
+const Names kernel_names{FULLQR_GPU_KERNELS(FULLQR_NAME)};
 
 struct ForDtype {
   Plan (*plan)(const Call&, const Limits&);
@@ -18,18 +18,29 @@ struct ForDtype {
 template <class... E>
 constexpr std::array<ForDtype, sizeof...(E)> for_dtypes{{{make_plan<E>, enqueue<E>}...}};
 
+// In the order of cpu::Dtype.
+const ForDtype& for_dtype(std::size_t dtype) {
+  return for_dtypes<float32, float64, complex64, complex128>.at(dtype);
+}
+
+// The plan on a device with these limits, which need not be present.
+Plan plan_for(int kernel, Index batch, const std::vector<Index>& operands, const std::vector<double>& options,
+              std::size_t dtype, int multiprocessors, int shared_bytes) {
+  return for_dtype(dtype).plan(make_call(kernel_names, kernel, batch, operands, options), {multiprocessors, shared_bytes});
+}
+
 // `allocate(bytes)` returns the address of device memory that is safe to use on `stream`.
+// `skipped` is 0, or the address of a bool for each problem.
 Plan run(int kernel, Index batch, const std::vector<Index>& operands,
          const std::vector<double>& options, std::size_t dtype, int device, std::uintptr_t stream,
-         const py::function& allocate) {
-  // In the order of cpu::Dtype.
-  const ForDtype& typed = for_dtypes<float32, float64, complex64, complex128>.at(dtype);
+         const py::function& allocate, std::uintptr_t skipped) {
+  const ForDtype& typed = for_dtype(dtype);
   const Call call = make_call(kernel_names, kernel, batch, operands, options);
   const Limits limits = use_device(device);
   const Plan plan = typed.plan(call, limits);
   const auto scratch = plan.scratch_bytes ? allocate(plan.scratch_bytes).cast<std::uintptr_t>() : 0;
   py::gil_scoped_release release;
-  typed.enqueue({call, plan, reinterpret_cast<void*>(scratch)}, limits,
+  typed.enqueue({call, plan, reinterpret_cast<void*>(scratch), reinterpret_cast<const bool*>(skipped)}, limits,
                 reinterpret_cast<void*>(stream));
   return plan;
 }
@@ -39,12 +50,13 @@ Plan run(int kernel, Index batch, const std::vector<Index>& operands,
 PYBIND11_MODULE(_cuda, module) {
   module.attr("kernels") = kernel_names;
   py::class_<Plan>(module, "Plan", py::module_local())
-      .def_readonly("block_per_problem", &Plan::block_per_problem)
+      .def_readonly("team", &Plan::team)
       .def_readonly("blocks", &Plan::blocks)
       .def_readonly("threads", &Plan::threads)
       .def_readonly("shared_bytes", &Plan::shared_bytes)
       .def_readonly("scratch_bytes", &Plan::scratch_bytes);
-  module.def("run", run);
+  module.def("run", run, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg("skipped") = 0);
+  module.def("plan", plan_for);
 }
 
 }  // namespace fullqr::cuda

@@ -8,10 +8,16 @@
 namespace fullqr::cuda {
 namespace {
 
+static_assert(sizeof(Launch) <= 4096, "the parameters of a kernel must fit in 4 KiB");
+
 void check(cudaError_t status, const char* call) {
   if (status == cudaSuccess) return;
-  throw std::runtime_error(std::string(call) + " failed with " + cudaGetErrorName(status) + ": " +
-                           cudaGetErrorString(status));
+  std::string message = std::string(call) + " failed with " + cudaGetErrorName(status) + ": " +
+                        cudaGetErrorString(status);
+  if (status == cudaErrorNoKernelImageForDevice) {
+    message += "; reinstall with this GPU's compute capability in TORCH_CUDA_ARCH_LIST";
+  }
+  throw std::runtime_error(message);
 }
 
 int attribute(cudaDeviceAttr name, int device) {
@@ -31,6 +37,7 @@ Limits use_device(int device) {
 
 void launch_entry(const void* entry, const Launch& launch, const Limits& limits, void* stream) {
   const Plan& plan = launch.plan;
+  if (plan.blocks == 0) return;  // the runtime refuses an empty grid
   if (plan.shared_bytes > default_shared_bytes) {
     // Always the device's maximum, so that another thread cannot lower it before our launch.
     check(cudaFuncSetAttribute(entry, cudaFuncAttributeMaxDynamicSharedMemorySize,

@@ -6,7 +6,8 @@
 
 namespace fullqr::cuda {
 
-// Launches `entry`, a __global__ function whose one parameter is a Launch.
+// Launches `entry`, a __global__ function whose one parameter is a Launch. It must have no static
+// shared memory, which would count against the limit that it opts in to.
 void launch_entry(const void* entry, const Launch& launch, const Limits& limits, void* stream);
 
 }  // namespace fullqr::cuda

@@ -1,4 +1,4 @@
-// The Team (kernels/kernels.h) of a GPU. Every thread of the group runs the whole kernel, holds
+// The Team (kernels/kernels.h and fit/team.h) of a GPU. Every thread of the group runs the whole kernel, holds
 // the same scalars, and does its share of each primitive.
 #pragma once
 
@@ -6,28 +6,44 @@
 
 namespace fullqr::cuda {
 
-// The problems first, first + step, ... that come before `end`.
+// The problems first, first + step, ... that come before `end`, apart from any that are `skipped`.
 struct Problems {
   Index first, step, end;
+  const bool* skipped;
 };
 
-template <class E, class Group>
+template <class E>
 class Team {
+  struct Cursor {
+    Index row;
+
+    FULLQR_FN E operator()(const E* column, Index step = 1) const { return column[row * step]; }
+    FULLQR_FN void put(E* column, E x) const { column[row] = x; }
+  };
+
  public:
   using Element = E;
   using Real = RealOf<E>;
   static constexpr bool grows = false, has_panels = false;
+  static constexpr Index pack = 1;
 
-  // `parts` has an element for each thread. A team without `workspace` only counts what it needs.
+  // `parts` has an element for each warp. A team without `workspace` only counts what it needs.
   FULLQR_FN Team(Group group, Problems problems, E* parts, E* workspace)
       : group_(group),
         problem_(problems.first - problems.step),
         step_(problems.step),
         end_(problems.end),
+        skipped_(problems.skipped),
         parts_(parts),
         workspace_(workspace) {}
 
-  FULLQR_FN bool next() { return (problem_ += step_) < end_; }
+  FULLQR_FN bool next() {
+    do {
+      problem_ += step_;
+    } while (problem_ < end_ && skipped_ && skipped_[problem_]);
+    return problem_ < end_;
+  }
+
   // The matrix is in fast memory, where gathering reflectors would save no traffic.
   FULLQR_FN Index panel(Index, Index n) const { return n; }
 
@@ -61,6 +77,12 @@ class Team {
     copy({out, a.cols, a.rows, a.row_stride}, View<E>{B.data, B.cols, B.rows, B.stride, 1});
   }
 
+  // Sets entry j of an output that is a row of T, whatever the dtype of the others.
+  template <class T>
+  FULLQR_FN void write(const Operand& a, Index j, Real value, bool) const {
+    if (group_.rank == 0) static_cast<T*>(a.data)[problem_ * a.batch_stride + j] = static_cast<T>(value);
+  }
+
   template <class F>
   FULLQR_FN void each(Index m, Index n, F f) const {
     cuda::each(group_, m, n, f);
@@ -86,18 +108,34 @@ class Team {
     return rough_squares(x.view(), scale);
   }
   FULLQR_FN Real rough_squares(View<E> A, Real scale) const {
-    return cuda::sum_squares(group_, parts_, A, scale);
+    return cuda::sum_squares(group_, A, scale);
   }
 
   FULLQR_FN void reflect(Matrix<E> v, E tau, Matrix<E> C) const {
-    cuda::reflect(group_, parts_, v, tau, C);
+    cuda::reflect(group_, v, tau, C);
+  }
+
+  template <class F>
+  FULLQR_FN void sweep(Index m, F f) const {
+    each(m, 1, [=](Index i, Index) { f(Cursor{i}); });
+  }
+
+  template <class F>
+  FULLQR_FN E sum(Index m, F f) const {
+    return cuda::sum(group_, parts_, m, [=](Index i) { return f(Cursor{i}); });
+  }
+
+  static FULLQR_FN E inner(const E* row, const E* x, Index n) {
+    E sum{};
+    for (Index j = 0; j < n; ++j) sum += row[j] * x[j];
+    return sum;
   }
 
  private:
   template <class T>
   FULLQR_FN Matrix<T> allocate(Index m, Index n) {
     constexpr Index per_element = sizeof(E) / sizeof(T);
-    const Index stride = Group::column_stride(m);
+    const Index stride = m ? m | 1 : 0;  // an odd one spreads a row over the banks of shared memory
     T* data = workspace_ ? reinterpret_cast<T*>(workspace_ + used_) : nullptr;
     used_ += (stride * n + per_element - 1) / per_element;
     return {data, m, n, stride};
@@ -105,6 +143,7 @@ class Team {
 
   Group group_;
   Index problem_, step_, end_, used_ = 0;
+  const bool* skipped_;
   E *parts_, *workspace_;
 };
 

@@ -1,46 +1,46 @@
 // What one thread of a launch does, on a GPU or on the host.
 #pragma once
 
-#include "cuda/device.h"
+#include <stdexcept>
+
 #include "cuda/team.h"
+#include "fit/kernels.h"
 #include "kernels/kernels.h"
+#include "kernels/solvers.h"
 
 namespace fullqr::cuda {
 
-// Teams stride through the batch, so a grid of any size covers it. A team's memory starts with
-// its partial sums, which stay in `shared` when the rest is in scratch memory.
-template <class E, class Group>
-FULLQR_FN Team<E, Group> join_team(const Launch& launch, Index block, int thread, E* shared) {
-  const Plan& plan = launch.plan;
-  if constexpr (std::is_same_v<Group, Single>) {
-    const Index first = block * plan.threads + thread, step = Index{plan.blocks} * plan.threads;
-    E* memory = shared + thread * plan.workspace;
-    return {Single{}, {first, step, launch.call.batch}, memory, memory + 1};
-  } else {
-    E* scratch = static_cast<E*>(launch.scratch);
-    E* workspace = plan.scratch_bytes ? scratch + block * plan.workspace : shared + plan.threads;
-    return {{thread, plan.threads}, {block, plan.blocks, launch.call.batch}, shared, workspace};
-  }
-}
-
-template <Kernel kernel, class E, class Group>
-FULLQR_FN void run_thread(const Launch& launch, Index block, int thread, void* shared) {
-  auto team = join_team<E, Group>(launch, block, thread, static_cast<E*>(shared));
+template <Kernel kernel, class Team>
+FULLQR_FN void run_on(Team& team, const Call& call) {
 #define FULLQR_RUN(name) \
-  if constexpr (kernel == Kernel::name) name##_kernel(team, launch.call);
-  FULLQR_KERNELS(FULLQR_RUN)
+  if constexpr (kernel == Kernel::name) name##_kernel(team, call);
+  FULLQR_GPU_KERNELS(FULLQR_RUN)
 #undef FULLQR_RUN
 }
 
-// The entry point for a launch. Entry<kernel, E, Group>::address() gives one of them.
-template <template <Kernel, class, class> class Entry, class E>
-auto entry_point(const Launch& launch) {
-#define FULLQR_ENTRIES(name) \
-  {Entry<Kernel::name, E, Single>::address(), Entry<Kernel::name, E, Block>::address()},
-  using Address = decltype(Entry<Kernel{}, E, Single>::address());
-  static const Address entries[][2] = {FULLQR_KERNELS(FULLQR_ENTRIES)};
-#undef FULLQR_ENTRIES
-  return entries[launch.call.kernel][launch.plan.block_per_problem];
+// Teams stride through the batch, so a grid of any size covers it. Shared memory starts with the
+// partial sums of the warps, which stay there when the rest is in scratch memory.
+template <Kernel kernel, class E>
+FULLQR_FN void run_thread(const Launch& launch, Index block, int thread, void* shared) {
+  const Plan& plan = launch.plan;
+  const Index teams = plan.threads / plan.team, own = thread / plan.team;
+  E *parts = static_cast<E*>(shared), *scratch = static_cast<E*>(launch.scratch);
+  Team<E> team(Group::of(thread, plan.team),
+               {block * teams + own, plan.blocks * teams, launch.call.batch, launch.skipped}, parts,
+               plan.scratch_bytes ? scratch + block * plan.workspace : parts + max_warps + own * plan.workspace);
+  run_on<kernel>(team, launch.call);
+}
+
+// Entry<kernel, E>::get() for the kernel of a call.
+template <template <Kernel, class> class Entry, class E>
+auto for_kernel(const Call& call) {
+#define FULLQR_ENTRY(name)                                                     \
+  if constexpr (!(is_complex<E> && is_fit(Kernel::name))) {                     \
+    if (static_cast<Kernel>(call.kernel) == Kernel::name) return Entry<Kernel::name, E>::get(); \
+  }
+  FULLQR_GPU_KERNELS(FULLQR_ENTRY)
+#undef FULLQR_ENTRY
+  throw std::invalid_argument("this kernel does not take this dtype");
 }
 
 }  // namespace fullqr::cuda

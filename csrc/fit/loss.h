@@ -34,19 +34,18 @@ struct Robust {
   template <class V>
   FULLQR_FN Quadratic<V> expand(V y, V model, V weight, V caution) const {
     const V one = constant<V>(1), r = weighted(weight, y - model), e = r * constant<V>(1 / scale);
-    V softening, stiffness;  // the reciprocals of rho', and of the curvature as a part of that
-    if constexpr (loss == Loss::huber) {
-      softening = max(abs(e), one);
-      stiffness = select(abs(e) <= one, one, one / caution);
-    } else if constexpr (loss == Loss::soft_l1) {
-      softening = (one + e * e) * Arithmetic<V>::rsqrt(one + e * e);
-      stiffness = min(one + e * e, one / caution);
-    } else {
-      const V t = one + e * e, u = max(2 - t, caution * t), inverse = Arithmetic<V>::rsqrt(u);
+    const V t = one + e * e;
+    if constexpr (loss == Loss::cauchy) {
+      const V u = max(2 - t, caution * t), inverse = Arithmetic<V>::rsqrt(u);
       return {weight * u * inverse * abs2(Arithmetic<V>::rsqrt(t)), r * inverse};
+    } else {
+      // The reciprocals of rho', and of the curvature as a part of that.
+      const V softening = loss == Loss::huber ? max(abs(e), one) : t * Arithmetic<V>::rsqrt(t);
+      const V stiffness =
+          loss == Loss::huber ? select(abs(e) <= one, one, one / caution) : min(t, one / caution);
+      const V root = Arithmetic<V>::rsqrt(softening * stiffness);
+      return {weight * root, r * root * stiffness};
     }
-    const V root = Arithmetic<V>::rsqrt(softening * stiffness);
-    return {weight * root, r * root * stiffness};
   }
 
   // A point to expand at, where `model` will not do.

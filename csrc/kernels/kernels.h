@@ -36,16 +36,3 @@
 #include "kernels/pivoting.h"
 #include "kernels/products.h"
 #include "kernels/solve.h"
-
-namespace fullqr::FULLQR_TARGET {
-
-template <class Team>
-FULLQR_FN void run_kernel(Team& team, const Call& call) {
-  switch (static_cast<Kernel>(call.kernel)) {
-    FULLQR_KERNELS(FULLQR_CASE)
-    default:
-      return;
-  }
-}
-
-}  // namespace fullqr::FULLQR_TARGET

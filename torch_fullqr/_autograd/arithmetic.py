@@ -10,10 +10,13 @@ from torch.overrides import TorchFunctionMode
 
 from .._backends import select, signatures
 from .._base.arguments import broadcast
+from .._base.precision import is_lowered
+from .._base.torch_private import is_recorded
 from .operator import Operator, Optionals, Tensors, or_zeros
 
 # From this many matrices on, a kernel gains more on torch's loop over them than its call costs.
 _MANY = 128
+_SINGLE = (torch.float32, torch.complex64)
 
 
 class Matmul(Operator):
@@ -35,7 +38,7 @@ class Matmul(Operator):
 
 
 def matmul(A: Tensor, B: Tensor) -> Tensor:
-    """`A @ B` for equal batch shapes: quick for small matrices, and never lowered by autocast."""
+    """`A @ B` for equal batch shapes: quick for small matrices, and always in full precision."""
     return Matmul.call(A, B)[0]
 
 
@@ -95,6 +98,10 @@ class _OnKernels(TorchFunctionMode):
 
 
 def on_kernels(like: Tensor) -> AbstractContextManager[Any]:
-    """Runs a rule's products and solves on our kernels, where they suit this batch better."""
+    """Runs a rule's products and solves on our kernels, where they suit this batch better.
+
+    Also where torch's could be lowered to TF32 later: in their own derivatives, or in a graph.
+    """
+    exposed = like.dtype in _SINGLE and (is_lowered() or is_recorded())
     many = select.is_eager(like) and like.shape[:-2].numel() >= _MANY
-    return _OnKernels() if many else nullcontext()
+    return _OnKernels() if exposed or many else nullcontext()

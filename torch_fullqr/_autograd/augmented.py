@@ -1,4 +1,4 @@
-"""The augmented system of csrc/kernels/augmented.h, for eager mode on the CPU.
+"""The augmented system of csrc/kernels/augmented.h, for eager mode.
 
 Callers look at whether the rank was proven, so no graph records these operators. The system is
 Hermitian: every derivative of any order is another solve with the same factors, and products.
@@ -196,7 +196,7 @@ class _Augmented(_System):
 
 def all_proven(proven: Tensor) -> bool:
     """Of the flags that a kernel wrote, and under `vmap` of its whole batch."""
-    flags: Any = beneath(proven)
+    flags = proven if (plain := beneath(proven)) is None else plain
     with outside_transforms():
         return bool(flags.item() if flags.numel() == 1 else flags.all())
 

@@ -12,7 +12,7 @@ from .._base.torch_private import encloses_autograd
 from .._rules import qr as rules
 from .._rules.reflectors import unitarity_curvature
 from .._rules.triangular import front, top
-from .arithmetic import matmul
+from .arithmetic import matmul, on_kernels
 from .factor_pullback import FactorPullback
 from .fused import Fused
 from .operator import Operator, Optionals, Tensors, or_zeros
@@ -77,7 +77,8 @@ class QR(Operator):
         if len(saved) == 1:
             G_Q = None
         elif G_LU is not None and LU.shape[-1]:
-            G_Q = or_zeros(G_Q, Q) + rules.lu_output_pullback(LU, G_LU, Q.shape[-1])
+            with on_kernels(LU):
+                G_Q = or_zeros(G_Q, Q) + rules.lu_output_pullback(LU, G_LU, Q.shape[-1])
         return QRPullback.call(Q, R, LU, G_Q, G_R, pivot_tolerance(R.dtype))
 
     @classmethod

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._backends import select
-from .._base.torch_private import forward_mode_active, is_plain, no_autocast, transform_active
+from .._base.precision import full_precision
+from .._base.torch_private import forward_mode_active, is_plain, transform_active
 from .arithmetic import on_kernels
 from .operator import Operator, Optionals, Tensors, or_zeros
 
@@ -62,7 +63,7 @@ def differentiate(
         pairs = zip(general(*arguments), cotangents, strict=True)
         return tuple(X for X, G in pairs if G is not None)
 
-    with no_autocast():
+    with full_precision():
         return vjp(outputs, inputs, [G for G in cotangents if G is not None], needed)
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.torch_private import direct_apply, no_autocast
+from .._base.precision import full_precision
+from .._base.torch_private import direct_apply
 from .fused import differentiate, is_first_derivative
 from .operator import Optionals
 
@@ -15,7 +16,7 @@ class _AtMinimum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, A: Tensor, B: Tensor, found: Any, general: Any) -> Any:
         X, squares = found
-        with no_autocast():
+        with full_precision():
             fitted, ctx.general = A @ X, general
         ctx.save_for_backward(A, B, X, B - fitted)
         ctx.set_materialize_grads(False)
@@ -29,7 +30,7 @@ class _AtMinimum(torch.autograd.Function):
         if not (only_squares and is_first_derivative(cotangents)):
             return *differentiate(ctx.general, (A, B), cotangents, needed), None, None
         G_B = residual * (2 * G_squares.real)  # X is optimal, so its change does not enter
-        with no_autocast():
+        with full_precision():
             return G_B @ -X.mH if needed[0] else None, G_B, None, None
 
 

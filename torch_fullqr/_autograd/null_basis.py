@@ -1,4 +1,4 @@
-"""The null space of csrc/kernels/null_space.h, for plain tensors on the CPU."""
+"""The null space of csrc/kernels/null_space.h, for plain tensors."""
 
 from collections.abc import Callable
 from typing import Any

@@ -16,12 +16,14 @@ from torch.compiler import is_dynamo_compiling
 from .._backends import select
 from .._backends.signatures import Kernel
 from .._base import torch_private as private
+from .._base.precision import full_precision
 from .registry import OPERATORS
 
 Tensors = tuple[Tensor, ...]
 Optionals = Sequence[Tensor | None]
 
 _library = torch.library.Library("torch_fullqr", "DEF")
+_NOT_IN_CUDA_GRAPHS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
 def is_tracked(*arguments: object) -> bool:
@@ -54,6 +56,7 @@ class Operator(torch.autograd.Function):
     """A subclass names its `kernel` and defines `saved`, `pullback` and `pushforward`."""
 
     kernel: ClassVar[Kernel]
+    waits: ClassVar[bool] = False  # for a GPU, to read values
     call: ClassVar[Callable[..., Tensors]]  # how the rest of the package applies it
     overload: ClassVar[Callable[..., Any]]
     _direct_apply: ClassVar[Callable[..., Tensors]]
@@ -66,7 +69,8 @@ class Operator(torch.autograd.Function):
             OPERATORS[kernel.name] = cls
         cls.call = staticmethod(_entry(kernel.name, cls.route))
         returns = ", ".join(["Tensor"] * kernel.outputs)
-        _library.define(f"{kernel.name}({kernel.arguments}) -> ({returns})")
+        tags = _NOT_IN_CUDA_GRAPHS if cls.waits else ()
+        _library.define(f"{kernel.name}({kernel.arguments}) -> ({returns})", tags=tags)
         cls.overload = getattr(torch.ops.torch_fullqr, kernel.name).default
         cls._direct_apply = private.direct_apply(cls)
 
@@ -160,7 +164,7 @@ class Operator(torch.autograd.Function):
         needed = ctx.needs_input_grad
         if all(G is None for G in cotangents):
             return (None,) * len(needed)
-        with private.no_autocast():
+        with full_precision():
             found = cls.pullback((*ctx.saved_tensors, *ctx.options), cotangents, needed)
         return (*found, *[None] * (len(needed) - len(found)))
 
@@ -170,10 +174,10 @@ class Operator(torch.autograd.Function):
         if (values := private.last_values((*saved, *tangents))) is not None:
             # The way through the dispatcher would cost as much as a small batch.
             saved, tangents = values[: len(saved)], tuple(values[len(saved) :])
-            with private.without_transforms(), private.no_autocast():
+            with private.without_transforms(), full_precision():
                 return tuple(cls.last_pushforward((*saved, *ctx.options), tangents))
         nested = private.has_outer_tangents()
-        with private.nested_forward_mode(nested), private.no_autocast():
+        with private.nested_forward_mode(nested), full_precision():
             if nested:  # the rule must not see the tangents of its own level a second time
                 saved = [t if t is None else private.primal(t) for t in saved]
             return tuple(cls.pushforward((*saved, *ctx.options), tangents))
@@ -208,7 +212,7 @@ class Constant(Operator):
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
-        with private.no_autocast():
+        with full_precision():
             return cls.kernel.conform(cls.evaluate(*arguments))
 
     @classmethod

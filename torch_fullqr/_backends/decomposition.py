@@ -33,19 +33,22 @@ class Decomposition(NamedTuple):
     kept: Tensor  # (n, 1): 1 for columns of A that together span Q, and all ones at full rank
 
 
-class _HeavyFirst:
-    """`matrix` has A's pivot rows in order, then A with zeros in their place if it is tall.
+class HeavyFirst:
+    """`sizes` are those of A's rows.
 
+    `matrix` has A's pivot rows in order, then A with zeros in their place if it is tall.
     Sorting alone would leave a repeated heavy row in a pivot position, to be mixed into light ones.
     """
 
     def __init__(self, steps: Steps, A: Tensor) -> None:
         m, n = A.shape[-2:]
-        sizes, heaviest = magnitudes(A).amax(-1).topk(min(m, n + _CANDIDATES))
+        self.sizes = magnitudes(A).amax(-1)
+        sizes, heaviest = self.sizes.topk(min(m, n + _CANDIDATES))
         alike = sizes[..., :1] <= LIKE_SIZE * sizes[..., -1:]
         chosen = torch.arange(min(m, n), device=A.device).expand(*A.shape[:-2], -1)
         if not (may_look(A) and alike.all()):
-            chosen = chosen.where(alike, steps.pivots(take_rows(A, heaviest).mT)[0][..., :n])
+            order, _ = steps.pivots(take_rows(A, heaviest).mT, done=alike)
+            chosen = chosen.where(alike, order[..., :n])
         self._rows, self._tall = heaviest.gather(-1, chosen).unsqueeze(-1), m > n
         rows = self._rows.expand(*A.shape[:-2], -1, n)
         self.matrix = A.gather(-2, rows)
@@ -97,7 +100,7 @@ def decompose(steps: Steps, A: Tensor, most: Tensor | None, *rule: float) -> Dec
     if A.numel() == 0:
         return Decomposition(*(A.new_zeros((*batch, *shape)) for shape in DECOMPOSE.shapes(A)))
     noise, rtol = rule[-2], None if rule[-1] < 0 else rule[-1]
-    heavy = _HeavyFirst(steps, A)
+    heavy = HeavyFirst(steps, A)
     # R has the same pivots, and a GPU has no quick way to pivot a tall matrix.
     pivoted = heavy.matrix if may_look(A) or m <= n else steps.qr(heavy.matrix, "r")[1]
     order, rank = steps.pivots(pivoted, noise, rtol)

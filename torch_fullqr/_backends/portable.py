@@ -27,12 +27,12 @@ def _qr(geqrf: Implementation, A: Tensor, mode: str) -> tuple[Tensor, Tensor, Te
     Y = reflectors.unpack(packed, tau)
     T = reflectors.wy_factor(Y, tau)
     if mode == "reduced" or m == k:
-        return _q_columns(Y, T, k), R, nothing
+        return q_columns(Y, T, k), R, nothing
     Y1 = Y[..., :k, :]
-    return _q_columns(Y, T, m), pad(R, m, k), Y1.tril(-1) + T @ Y1.mH
+    return q_columns(Y, T, m), pad(R, m, k), Y1.tril(-1) + T @ Y1.mH
 
 
-def _q_columns(Y: Tensor, T: Tensor, columns: int) -> Tensor:
+def q_columns(Y: Tensor, T: Tensor, columns: int) -> Tensor:
     """Formed as the transpose of a product, which comes out column-major with no copy."""
     Q = ((-T @ Y[..., :columns, :].mH).mT @ Y.mT).mT
     Q.diagonal(dim1=-2, dim2=-1).add_(1)
@@ -49,7 +49,7 @@ def _reflect(
     Y = reflectors.unpack(packed, tau)
     T = reflectors.wy_factor(Y, tau)
     if C is None:
-        return (_q_columns(Y, T, packed.shape[-2 if complete else -1]),)
+        return (q_columns(Y, T, packed.shape[-2 if complete else -1]),)
     return (reflectors.product(Y, T.mH if adjoint else T, C),)
 
 

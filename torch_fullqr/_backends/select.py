@@ -15,9 +15,10 @@ from torch.compiler import is_dynamo_compiling
 from .._base.torch_private import beneath, is_plain, is_unwatched, no_autocast
 from . import memory, native, portable
 from .cuda import check as cuda_check
+from .cuda import large, large_system
 from .cuda import launch as cuda
 from .decomposition import decompose
-from .signatures import DECOMPOSE, GEQRF, NOTHING, QR, QR_PULLBACK, Kernel
+from .signatures import DECOMPOSE, GEQRF, NOTHING, PIVOTS, QR, QR_PULLBACK, Kernel
 from .steps import Steps
 
 _MOST_PLANS = 4096
@@ -84,8 +85,30 @@ def is_eager(*tensors: Tensor) -> bool:
 
 def has_gpu_kernels(X: Tensor) -> bool:
     """Whether the CUDA kernels that look at values can take tensors like this one."""
-    served = cuda.serves(X.device) and not forced.path and is_unwatched(X)
-    return served and cuda_check.trusted(X.device, X.dtype)
+    return cuda.serves(X.device) and is_unwatched(X) and _has_teams(X)
+
+
+def is_large(first: Tensor, *others: Tensor | None) -> bool:
+    """Whether they are on a GPU that has kernels, and too large for those."""
+    if not cuda.serves(first.device):
+        return False
+    shapes = (X.shape[-2:] for X in (first, *others) if X is not None)
+    return not suits_a_team(first.shape[:-2].numel(), *shapes)
+
+
+def takes_whole(*tensors: Tensor, large_too: bool = False) -> bool:
+    """Whether a whole solver can run on them as one kernel, on the CPU or on a GPU."""
+    first = tensors[0]
+    if is_dynamo_compiling() or 0 in map(Tensor.numel, tensors):
+        return False
+    if not cuda.serves(first.device):
+        return is_compiled(*tensors)
+    lazy = any(X.is_conj() or X.is_neg() or not is_unwatched(X) for X in tensors)
+    return not lazy and (large_too or not is_large(*tensors)) and _has_teams(first)
+
+
+def _has_teams(X: Tensor) -> bool:
+    return not forced.path and cuda.serves(X.device) and cuda_check.trusted(X.device, X.dtype)
 
 
 def _has_kernels() -> bool:
@@ -130,10 +153,15 @@ def _cpu_path(kernel: Kernel, problem: Problem, vector_bytes: int) -> str:
     return "lanes" if fits and 2 * problem.batch >= lanes else "columns"
 
 
-def _fits_a_block(matrix: Sequence[int], operands: Sequence[Sequence[int]]) -> bool:
-    """Up to about 256 x 32, with its complete Q. Beyond, one block of a GPU is too few threads."""
-    return prod(matrix) <= 256 * 32 and all(
-        m * n <= 256**2 and max(m, n) <= 1024 for m, n in operands
+def suits_a_team(batch: int, matrix: Sequence[int], *operands: Sequence[int]) -> bool:
+    """Whether to give each matrix at most one block of a GPU.
+
+    Beyond about 256 x 32, with its complete Q, that is too few threads, unless a long batch keeps
+    the other multiprocessors busy.
+    """
+    most, longest = (256 * 256, 4096) if batch >= 128 else (256 * 32, 1024)
+    return prod(matrix) <= most and all(
+        m * n <= 8 * most and max(m, n) <= longest for m, n in (matrix, *operands)
     )
 
 
@@ -143,10 +171,21 @@ def _threads(problem: Problem, passes: int, available: int) -> int:
     return max(1, min(available, cost // 65536))
 
 
+def _unless(kernel: Kernel, arguments: Sequence[Any], done: Tensor) -> tuple[Tensor, ...]:
+    """A launch with a block for each problem that is not `done`, whatever its size."""
+    return cuda_check.prepare(kernel, arguments, None, done.contiguous())(arguments)
+
+
+def _decompose(steps: Steps, A: Tensor, *others: Any) -> tuple[Tensor, ...]:
+    if A.numel() and _has_teams(A) and large.fits(A):
+        return large.decompose(Steps(run, _unless), A, *others)
+    return decompose(steps, A, *others)
+
+
 def _in_torch(kernel: Kernel, path: str) -> native.Run:
-    implementation = portable.PATHS[path][kernel.name]
+    implementation = (large_system.IN_TORCH if kernel.only else portable.PATHS[path])[kernel.name]
     if kernel is DECOMPOSE:  # each of its steps may still suit a compiled kernel
-        implementation = partial(decompose, Steps(run))
+        implementation = partial(_decompose, Steps(run))
 
     def in_torch(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
         with no_autocast(), torch.no_grad():
@@ -175,6 +214,10 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
         memory.check_fits(kernel.name, (*first.shape[:-2], *max(shapes, key=prod)), size)
     vectors, threads = instruction_set(), _threads(problem, kernel.passes, threads)
     path = vectors and (forced.path or _cpu_path(kernel, problem, native.INSTRUCTION_SETS[vectors]))
+    if kernel.only and cuda.serves(first.device):
+        if kernel.name in large_system.IN_TORCH and is_large(*arguments[: kernel.inputs]):
+            return _in_torch(kernel, "lapack")
+        return cuda_check.prepare(kernel, arguments, None)
     if kernel.only and vectors and path:
         path = path if path in kernel.only else kernel.only[0]
         return native.prepare(kernel, arguments, path, vectors, threads)
@@ -185,12 +228,16 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
         return _in_torch(kernel, forced.path)
     if cuda.serves(first.device):
         matrix = shapes[0] if kernel is QR_PULLBACK else inputs[0]
-        if _fits_a_block(matrix, [*inputs, *shapes]):
+        # torch could pivot only by a loop of launches.
+        always = kernel is PIVOTS and large.fits(first, as_it_is=True)
+        if always or suits_a_team(problem.batch, matrix, *inputs, *shapes):
             return cuda_check.prepare(kernel, arguments, _in_torch(kernel, "portable"))
-    if not first.is_cpu:
-        return _in_torch(kernel, _torch_path(problem, first.device))
-    if not (vectors and path):
+        return _in_torch(kernel, "lapack")
+    if reason := cuda.why_absent(first.device):
+        cuda_check.warn_without_kernels(reason)
+    if first.is_cpu and not (vectors and path):
         warn_without_extension()
+    if not (first.is_cpu and vectors and path):
         return _in_torch(kernel, _torch_path(problem, first.device))
     return native.prepare(kernel, arguments, path, vectors, threads)
 

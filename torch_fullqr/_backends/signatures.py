@@ -26,13 +26,13 @@ class Kernel:
     outputs: int
     shapes: Callable[..., Shapes]  # from the arguments, the last two sizes of each output
     row_major: bool = False  # autograd would copy a gradient that is not laid out as its leaf
-    # The only paths that have it, if not all. Callers then ask `select.is_compiled` first, and have
-    # another way otherwise.
+    # If torch operations cannot stand in for it: the CPU's paths that have it. Callers then ask
+    # `select` first whether it can run, and have another way otherwise.
     only: tuple[str, ...] = ()
     passes: int = 1  # over its operands, roughly
     # From the arguments, the entries that one problem works on, if its operands do not show that.
     footprint: Callable[..., int] | None = None
-    # For a CPU kernel whose outputs go straight to users: from the arguments, the matrix axes that
+    # For a kernel whose outputs go straight to users: from the arguments, the matrix axes that
     # each output lacks, and its dtype. A view or a cast would cost as much as a small problem.
     trimmed: Callable[..., tuple[tuple[tuple[int, ...], torch.dtype], ...]] | None = None
 

@@ -10,16 +10,19 @@ from .._base.tolerances import underflow_tolerance
 from .signatures import MATMUL, PIVOTS, QR, Kernel
 
 
+Run = Callable[..., tuple[Tensor, ...]]
+
+
 def may_look(A: Tensor) -> bool:
     """Whether to skip work by the values. That would stall a GPU, so there all of it is done."""
     return A.is_cpu
 
 
 class Steps:
-    """`run` takes a kernel and its arguments."""
+    """`run` takes a kernel and its arguments, and `unless` also a mask of problems to leave out."""
 
-    def __init__(self, run: Callable[[Kernel, Sequence[Any]], tuple[Tensor, ...]]) -> None:
-        self.run = run
+    def __init__(self, run: Run, unless: Run | None = None) -> None:
+        self.run, self.unless = run, unless
 
     def qr(self, A: Tensor, mode: str = "reduced") -> tuple[Tensor, ...]:
         """Q and R."""
@@ -30,14 +33,18 @@ class Steps:
         return self.run(MATMUL, (A.resolve_conj(), B.resolve_conj()))[0]
 
     def pivots(
-        self, A: Tensor, noise: float = 0.0, rtol: float | None = None, equilibrate: bool = False
+        self, A: Tensor, noise: float = 0.0, rtol: float | None = None, equilibrate: bool = False, done: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """The order of the columns, with the live ones first, and the rank as a real 1 x 1 matrix.
 
         That is decided by `rtol`, or if it is None by the relative `noise`. Only equilibrated
-        pivoting makes the second independent of the scales.
+        pivoting makes the second independent of the scales. Where the 1 x 1 mask `done` holds, the
+        results may be anything.
         """
         tolerances = (noise, 0.0) if rtol is None else (0.0, rtol)
         arguments = A.resolve_conj(), equilibrate, *tolerances, underflow_tolerance(A.dtype)
-        order, rank = self.run(PIVOTS, arguments)
+        if self.unless and done is not None:
+            order, rank = self.unless(PIVOTS, arguments, done)
+        else:
+            order, rank = self.run(PIVOTS, arguments)
         return order.real.squeeze(-1).to(torch.int64), rank.real

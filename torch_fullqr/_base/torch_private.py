@@ -64,7 +64,8 @@ def is_bare(tensor: object) -> bool:
     )
 
 
-def _is_recorded() -> bool:
+def is_recorded() -> bool:
+    """Whether a dispatch mode or a tracer sees each operation."""
     return bool(_C._len_torch_dispatch_stack()) or torch.jit.is_tracing()
 
 
@@ -72,7 +73,7 @@ def is_free_to_read(tensor: Tensor) -> bool:
     """Whether Python may branch on the values: none would stall, and nothing records or batches."""
     while _C._functorch.is_gradtrackingtensor(tensor):
         tensor = _C._functorch.get_unwrapped(tensor)
-    return not _is_recorded() and _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR
+    return not is_recorded() and _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR
 
 
 def beneath(tensor: Tensor) -> Tensor | None:
@@ -83,19 +84,19 @@ def beneath(tensor: Tensor) -> Tensor | None:
     while _C._functorch.is_gradtrackingtensor(tensor) or _C._functorch.is_batchedtensor(tensor):
         tensor = _C._functorch.get_unwrapped(tensor)
     return (
-        tensor if _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR and not _is_recorded() else None
+        tensor if _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR and not is_recorded() else None
     )
 
 
 def is_unwatched(tensor: Tensor) -> bool:
     """Whether it holds data on some device, with no transform, tracer or mode watching."""
-    return not (is_dynamo_compiling() or transform_active() or _is_recorded() or is_fake(tensor))
+    return not (is_dynamo_compiling() or transform_active() or is_recorded() or is_fake(tensor))
 
 
 def last_values(arguments: Iterable[Any]) -> list[Any] | None:
     """In a `jvp` that nothing differentiates or batches: the arguments with plain tensors."""
     stack = _transforms() or ()
-    if len(stack) > 1 or (stack and stack[0].key() != _JVP) or _is_recorded():
+    if len(stack) > 1 or (stack and stack[0].key() != _JVP) or is_recorded():
         return None
     values = []
     for value in arguments:
@@ -168,8 +169,24 @@ def set_grad_mode(enabled: bool) -> None:
 
 
 def no_autocast() -> AbstractContextManager[None]:
-    """Turns autocast off on every device."""
+    """Turns autocast off on every device. Products need `precision.full_precision`."""
     return _C._DisableAutocast()
+
+
+# torch's new interface to the precision of float32 has a setting for each backend and operation.
+backend_precision: Any = getattr(_C, "_get_fp32_precision_getter", None)
+set_backend_precision: Any = getattr(_C, "_set_fp32_precision_setter", None)
+PRECISION_BACKENDS = ("cuda", "mkldnn") if backend_precision else ()
+
+
+def products_are_lowered() -> bool:
+    """Whether torch may now round the operands of a float32 product, on any device."""
+    if not PRECISION_BACKENDS:
+        return _C._get_float32_matmul_precision() != "highest"
+    for backend in PRECISION_BACKENDS:
+        if backend_precision(backend, "matmul") not in ("none", "ieee"):
+            return True
+    return False
 
 
 @contextmanager

@@ -68,7 +68,9 @@ def agree(
     except Exception as error:  # whatever it is, the other ranks must hear of it
         failure, rows, description = error, -1, str(error)
     text = f"{rows} {description}".encode()[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
-    device = like.device if isinstance(like, Tensor) else None
+    # A rank whose arguments are no tensors must still reach the others.
+    default = "cuda" if dist.get_backend(group) == "nccl" else None
+    device = like.device if isinstance(like, Tensor) else default
     messages = gather(torch.tensor(list(text), dtype=torch.uint8, device=device), group).tolist()
     if failure is not None:
         raise failure
@@ -102,5 +104,5 @@ def describe_shard(rows_axis: int, **tensors: Tensor) -> str:
 
 def checksum(*tensors: Tensor | None) -> str:
     """For `agree`: the values of small tensors."""
-    values = [X.detach().to("cpu", torch.float64).flatten() for X in tensors if X is not None]
+    values = [X.detach().cpu().double().flatten() for X in tensors if X is not None]
     return f"{zlib.crc32(array('d', torch.cat(values).tolist())):08x}"

@@ -1,4 +1,4 @@
-"""Least squares at any rank in one kernel, for plain CPU tensors when no derivative follows."""
+"""Least squares at any rank in one kernel, for plain tensors when no derivative follows."""
 
 from torch import Tensor
 
@@ -6,12 +6,11 @@ from .._autograd.operator import is_tracked
 from .._backends import select
 from .._backends.signatures import LEAST_SQUARES
 from .._base.tolerances import rank_rule
-from . import full_rank
 
 
 def applies(A: Tensor, B: Tensor) -> bool:
     """Whether the kernel can take this problem, which has one dtype and batch shape."""
-    return full_rank.applies(A, B) and not is_tracked(A, B)
+    return select.takes_whole(A, B) and not is_tracked(A, B)
 
 
 def solve(A: Tensor, B: Tensor, rtol: float | None, wanted: str) -> tuple[Tensor, ...]:

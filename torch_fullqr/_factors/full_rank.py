@@ -1,8 +1,9 @@
-"""Solves in one kernel, for CPU tensors in eager mode, of one dtype and batch shape.
+"""Solves in one kernel, in eager mode, for tensors of one dtype and batch shape.
 
 The kernel proves for each matrix that the rank is full and that no row is too light for plain
 Householder QR. Each solve returns None if the kernel does not apply. Otherwise its last result says
-which matrices were proven, and `completed` fills in the others.
+which matrices were proven, and `completed` fills in the others. That look waits for a GPU, so
+there only the solvers that wait anyway come here.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,11 +36,9 @@ Tensors = Sequence[Tensor]
 _PROVEN = (0.0, 0.0, 0.0, torch.inf)  # the rule for a matrix that has passed another
 
 
-def applies(*tensors: Tensor) -> bool:
+def applies(*tensors: Tensor, large_too: bool = False) -> bool:
     """Whether kernels that have only a backward pass can take these tensors."""
-    if is_dynamo_compiling() or not select.is_compiled(*tensors) or forward_mode_active():
-        return False
-    return 0 not in map(Tensor.numel, tensors)
+    return select.takes_whole(*tensors, large_too=large_too) and not forward_mode_active()
 
 
 def _is_followed(*tensors: Tensor) -> bool:
@@ -64,7 +63,7 @@ def completed(found: Tensors | None, general: Callable[..., Tensors], *inputs: T
     if all_proven(proven):
         return results
     others = (proven == 0)[..., 0, 0]
-    if not is_free_to_read(others) or others.all():
+    if (transform_active() and not is_free_to_read(others)) or others.all():
         return general(*inputs)
     pairs = zip(results, general(*(X[others] for X in inputs)), strict=True)
     return [X.clone().index_put_((others,), Y) for X, Y in pairs]
@@ -116,7 +115,7 @@ def regression(A: Tensor, B: Tensor, damping: Damping) -> Tensors | None:
     Nothing is kept of the factors, which the gradient of the squares does not need.
     """
     m, n = A.shape[-2:]
-    if not applies(A, B) or A.shape[:-2] != B.shape[:-2] or m + damping.unknowns < n:
+    if not (A.is_cpu and applies(A, B)) or A.shape[:-2] != B.shape[:-2] or m + damping.unknowns < n:
         return None
     X, squares, proven = _by_blocks(A, B, damping, None)
     if not all_proven(proven):
@@ -167,19 +166,23 @@ def _own(X: Tensor) -> Tensor:
     return X.clone() if X.requires_grad else X
 
 
-def lse(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> Tensors | None:
+def _takes(may_wait: bool, *tensors: Tensor) -> bool:
+    return select.is_eager(*tensors) or (may_wait and applies(*tensors, large_too=True))
+
+
+def lse(A: Tensor, b: Tensor, B: Tensor, d: Tensor, may_wait: bool = False) -> Tensors | None:
     """The solution, and the squared norms of the residuals as a row of A's dtype."""
     (m, n), p = A.shape[-2:], B.shape[-2]
-    if not 0 <= n - p <= m or not select.is_eager(A, b, B, d):
+    if not 0 <= n - p <= m or not _takes(may_wait, A, b, B, d):
         return None
     found = _solve((A, B, b, None, d), _pair_rule(A.dtype), "xs", _is_followed(A, b, B, d))
     return _own(found.x), found.squares, found.proven
 
 
-def glm(A: Tensor, B: Tensor, b: Tensor) -> Tensors | None:
+def glm(A: Tensor, B: Tensor, b: Tensor, may_wait: bool = False) -> Tensors | None:
     """x and u."""
     (n, m), p = A.shape[-2:], B.shape[-1]
-    if not 0 <= n - m <= p or not select.is_eager(A, B, b):
+    if not 0 <= n - m <= p or not _takes(may_wait, A, B, b):
         return None
     inputs = _adjoint(B), _adjoint(A), None, b, None
     found = _solve(inputs, _pair_rule(A.dtype), "rl", _is_followed(A, B, b))

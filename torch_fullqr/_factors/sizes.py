@@ -4,14 +4,14 @@ from torch import Tensor
 
 from .._backends import select
 from .._backends.signatures import NORMS
-from .._base.torch_private import is_bare
+from .._base.torch_private import forward_mode_active
 from .._rules.norms import column_norms
 
 
 def column_sizes(X: Tensor) -> Tensor:
     """The norms as a real row."""
     X = X.detach()
-    if is_bare(X) and select.is_compiled() and X.numel():
+    if select.takes_whole(X) and not forward_mode_active():
         return select.run(NORMS, (X,))[0]
     return column_norms(X)
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, ParamSpec
 import torch
 
 from .._base.arguments import check_choice, check_flags
-from .._base.torch_private import as_array, faking, no_autocast
+from .._base.precision import full_precision
+from .._base.torch_private import as_array, faking
 from .._base.warning import warn
 from .derivatives import implicit
 from .iteration import review
@@ -145,8 +146,8 @@ def fit(
         choices = jacobian, method, tol, max_iter, starts, alpha0 is None
         return problem, read_options(*choices, problem.box.dtype)
 
-    with no_autocast():
-        problem, options = read() if group is None else read_together(read, y, group, split)
+    with full_precision():
+        problem, options = read() if group is None else read_together(read, x, y, group, split)
         problem = with_origin(problem)
         with constants():
             solution = _solve(problem, options, progress)

@@ -9,11 +9,13 @@ import numpy
 import torch
 from torch import Tensor
 
-from .._base.arguments import check_tensor
+from .._backends import select
+from .._base.arguments import cast, check_tensor
 from .._base.torch_private import as_array
 
 NUMPY_TYPES = {torch.float32: numpy.float32, torch.float64: numpy.float64}
 _DOUBLE = numpy.dtype(float)
+_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 def _unmasked(value: Any) -> tuple[Any, Any]:
@@ -68,12 +70,10 @@ class _Times(TypeError):
     pass
 
 
-def with_mask(
-    name: str, value: Any, device: torch.device | None = None
-) -> tuple[Tensor, Tensor | None]:
+def with_mask(name: str, value: Any, near: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
     """A tensor, and if the value is masked, which of its entries are left out.
 
-    Tensors stay as they are. Arrays and lists keep their float64, and move to `device`.
+    Tensors stay as they are. Arrays and lists keep their float64, and move `beside` `near`.
     """
     value, mask = (value, None) if type(value) in (Tensor, numpy.ndarray) else _unmasked(value)
     if isinstance(value, Tensor):
@@ -81,7 +81,7 @@ def with_mask(
         return value, mask
     try:
         if isinstance(value, list | tuple) and not _is_plain_list(value):
-            return _stacked([with_mask(name, entry, device) for entry in value], device)
+            return _stacked([with_mask(name, entry, near) for entry in value], near)
         tensor = torch.from_numpy(_numbers(name, value))
     except _Times as error:
         raise TypeError(*error.args) from None
@@ -90,28 +90,38 @@ def with_mask(
             f"fit: `{name}` must be a tensor, or a rectangular array or list of numbers; got "
             f"{reprlib.repr(value)}."
         ) from None
-    tensor = tensor if device is None or device.type == "cpu" else tensor.to(device)
+    tensor = tensor if near is None or near.is_cpu else beside(tensor, near)
     return tensor, None if mask is None else torch.tensor(mask, device=tensor.device).expand(
         tensor.shape
     )
 
 
 def _stacked(
-    rows: list[tuple[Tensor, Tensor | None]], device: torch.device | None
+    rows: list[tuple[Tensor, Tensor | None]], near: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
-    values = torch.stack([row.to(device) for row, _ in rows])
+    values = torch.stack([row if near is None else beside(row, near) for row, _ in rows])
     if all(mask is None for _, mask in rows):
         return values, None
     masks = [
         torch.zeros_like(row, dtype=torch.bool) if mask is None else mask for row, mask in rows
     ]
-    return values, torch.stack([mask.to(device) for mask in masks])
+    return values, torch.stack([mask.to(values.device) for mask in masks])
 
 
-def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+def as_tensor(name: str, value: Any) -> Tensor:
     """`with_mask`, with NaN for what is masked."""
-    tensor, mask = with_mask(name, value, device)
+    tensor, mask = with_mask(name, value)
     return tensor if mask is None or not mask.any() else tensor.where(~mask, torch.nan)
+
+
+def beside(X: Tensor, near: Tensor, copy: bool = False) -> Tensor:
+    """On the device of `near`, and in single precision if it has no other."""
+    return (cast(X, _SINGLE.get(X.dtype, X.dtype)) if near.is_mps else X).to(near.device, copy=copy)
+
+
+def has_kernels(like: Tensor, *others: Tensor | None) -> bool:
+    """Whether the fitting kernels can take these tensors. The first has the working precision."""
+    return select.is_compiled(like, *others) or select.has_gpu_kernels(like)
 
 
 def moved(array: Any, device: torch.device) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .derivatives import implicit
 from .iteration.options import Options
@@ -37,7 +38,13 @@ def _description(problem: Problem, options: Options, split: str) -> str:
     )
 
 
-def read_together(read: Callable[..., Read], y: object, group: Any, split: str) -> Read:
+def _first_tensor(value: object) -> Tensor | None:
+    if isinstance(value, list | tuple):
+        return next((X for X in map(_first_tensor, value) if X is not None), None)
+    return value if isinstance(value, Tensor) else None
+
+
+def read_together(read: Callable[..., Read], x: object, y: object, group: Any, split: str) -> Read:
     """Read the arguments on every rank. If one rank's are wrong or at odds, all raise."""
     from .._distributed.ranks import agree
 
@@ -45,15 +52,17 @@ def read_together(read: Callable[..., Read], y: object, group: Any, split: str) 
         found = read()
         return found, int(found[0].box.dtype == torch.float64), ""
 
+    # Messages travel on the device that `read_data` chooses, since NCCL takes no CPU tensor.
+    like = y if isinstance(y, Tensor) else x if isinstance(x, Tensor) else _first_tensor(y)
     # One rank's share of x may call for double precision.
-    own, doubles = agree("fit", group, y, precision)
+    own, doubles = agree("fit", group, like, precision)
 
     def prepare() -> tuple[Read, int, str]:
         lags = any(doubles.counts) and own[0].box.dtype != torch.float64
         problem, options = read(in_double=True) if lags else own
         return (problem, options), problem.model.m, _description(problem, options, split)
 
-    (problem, options), ranks = agree("fit", group, y, prepare)
+    (problem, options), ranks = agree("fit", group, like, prepare)
     if split == "rows":
         return replace(problem, split_rows=ranks), options
     return replace(problem, split_curves=ranks), options

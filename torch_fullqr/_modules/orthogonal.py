@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._base.arguments import cast, check_tensor, matrix
+from .._base.precision import full_precision
 from .._factorizations.explicit import lq, qr
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -36,8 +37,8 @@ class Orthonormal(nn.Module):
             )
         if not weight.is_meta and not weight.isfinite().all():
             raise ValueError(f"orthogonal: `{self.name}` must be finite; got a NaN or an infinity.")
-        U, _, Vh = torch.linalg.svd(matrix("orthogonal", weight)[0], full_matrices=False)
-        with torch.autocast("cpu" if weight.is_meta else weight.device.type, enabled=False):
+        with full_precision():
+            U, _, Vh = torch.linalg.svd(matrix("orthogonal", weight)[0], full_matrices=False)
             return cast(U @ Vh, weight.dtype)
 
 

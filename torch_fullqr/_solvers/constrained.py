@@ -121,7 +121,7 @@ def _lse(caller: str, A: Tensor, b: Tensor, B: Tensor, d: Tensor, check: bool) -
     d, found = expand(d, batch), None
     if A.shape[:-2] == batch:
         b = expand(b, batch)
-        found = _with_status(full_rank.lse(A, b, B, d))
+        found = _with_status(full_rank.lse(A, b, B, d, check))
     x, squares, info = full_rank.completed(found, _lse_at_any_rank, A, b, B, d)
     if check and (found is None or not full_rank.all_proven(found[-1])):
         passed = refuse(info == _INCONSISTENT, _LSE_INCONSISTENT, x.dtype)
@@ -182,7 +182,7 @@ def _glm(caller: str, A: Tensor, B: Tensor, b: Tensor, check: bool) -> GLMExResu
     batch, found = batch_shape(caller, A=A, b=b), None
     if A.shape[:-2] == batch:
         b = expand(b, batch)
-        found = _with_status(full_rank.glm(A, B, b))
+        found = _with_status(full_rank.glm(A, B, b, check))
     x, u, info = full_rank.completed(found, _glm_at_any_rank, A, B, b)
     if check and (found is None or not full_rank.all_proven(found[-1])):
         passed = refuse(info == _INCONSISTENT, _GLM_INCONSISTENT, x.dtype)

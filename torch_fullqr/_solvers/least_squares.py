@@ -53,7 +53,7 @@ def _least_squares(
     def as_returned(X: Tensor, squares: Tensor) -> Sequence[Tensor]:
         return shaped(X, vector, A.dtype), shaped_squares(squares, vector, A.dtype)
 
-    at_once = untracked and block_count(A, B) < 2
+    at_once = untracked and (not A.is_cpu or block_count(A, B) < 2)
     if found := rows.are_local and not at_once and full_rank.least_squares(A, B, rtol):
         X, squares, proven = found
         rank = A.new_full(A.shape[:-2], min(A.shape[-2:]), dtype=torch.int64)

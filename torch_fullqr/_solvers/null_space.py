@@ -71,7 +71,7 @@ def null_space(A: Tensor, *, rank: int | None = None, rtol: float | None = None)
     rtol = check_rtol("null_space", rtol)
     rank = rank if rank is None else _checked_rank(A, rank, rtol)
     m, n = A.shape[-2:]
-    fused, found = full_rank.applies(A), None
+    fused, found = (A.is_cpu or rank is None) and full_rank.applies(A), None  # it looks at a flag
 
     def at(rank: int) -> Tensors:
         return null_basis(A, rank, lambda A: (_basis(A, rank),))

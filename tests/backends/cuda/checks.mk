@@ -35,11 +35,13 @@ gpu-test:
 	$(PYTHON) -m pytest --device cuda
 
 # The module with the host in place of a GPU: plain, or with the sanitizer that names its folder.
-EMULATOR_FLAGS = -std=c++17 -O1 -fPIC -fvisibility=hidden -pthread -Wall -Wextra -Werror \
+# It fuses multiply-adds, as nvcc does, where the processor has them.
+EMULATOR_FLAGS = -std=c++17 -O1 -march=native -ffp-contract=fast -fexpensive-optimizations \
+  -fPIC -fvisibility=hidden -pthread -Wall -Wextra -Werror \
   -DFULLQR_TARGET=cuda -Icsrc $(patsubst -I%,-isystem %,$(shell $(PYTHON) -m pybind11 --includes))
 # Instrumented, pybind11 draws a false warning from GCC 12.
 SANITIZER_FLAGS = -g1 -fsanitize=$* -Wno-maybe-uninitialized
 EMULATOR_SOURCES := csrc/cuda/module.cpp tests/backends/cuda/emulator.cpp
-$(CUDA_BUILD)/%/_cuda.so: $(EMULATOR_SOURCES) $(wildcard csrc/*.h csrc/kernels/*.h csrc/cuda/*.h tests/backends/cuda/*.h)
+$(CUDA_BUILD)/%/_cuda.so: $(EMULATOR_SOURCES) $(wildcard csrc/*.h csrc/kernels/*.h csrc/fit/*.h csrc/cuda/*.h tests/backends/cuda/*.h)
 	mkdir -p $(@D)
 	$(CXX) $(EMULATOR_FLAGS) $(if $(filter plain,$*),,$(SANITIZER_FLAGS)) -shared $(EMULATOR_SOURCES) -o $@

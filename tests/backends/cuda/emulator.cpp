@@ -6,9 +6,9 @@
 
 namespace fullqr::cuda {
 
-template <Kernel kernel, class E, class Group>
+template <Kernel kernel, class E>
 struct HostEntry {
-  static HostBlock::Entry address() { return run_thread<kernel, E, Group>; }
+  static HostBlock::Entry get() { return run_thread<kernel, E>; }
 };
 
 Limits use_device(int device) {
@@ -20,7 +20,7 @@ Limits use_device(int device) {
 
 template <class E>
 void enqueue(const Launch& launch, const Limits& limits, void*) {
-  run_grid(entry_point<HostEntry, E>(launch), launch, limits);
+  run_grid(for_kernel<HostEntry, E>(launch.call), launch, limits);
 }
 
 template void enqueue<float32>(const Launch&, const Limits&, void*);

@@ -1,14 +1,12 @@
-// Runs a grid on the host, with a real thread for each of a block's and real barriers.
+// Runs a grid on the host. Each thread is a fiber, which runs until a barrier or a shuffle holds it.
 #pragma once
-
-#include <pthread.h>
 
 #include <deque>
 #include <stdexcept>
-#include <thread>
 #include <vector>
 
 #include "cuda/thread.h"
+#include "fiber.h"
 
 namespace fullqr::cuda {
 
@@ -22,36 +20,99 @@ class HostBlock {
 
   // Shared memory starts as NaN, in a heap block of its exact size.
   HostBlock(Entry entry, const Launch& launch, Index block)
-      : shared_(launch.plan.shared_bytes, 0xff) {
-    for (auto& barrier : barriers_) pthread_barrier_init(&barrier, nullptr, launch.plan.threads);
-    for (int thread = 0; thread < launch.plan.threads; ++thread) {
-      threads_.emplace_back([=, &launch] {
-        current_ = this;
-        entry(launch, block, thread, shared_.data());
-      });
+      : entry_(entry), launch_(launch), block_(block), memory_(launch.plan.shared_bytes, 0xff), shared_(memory_.data()) {
+    for (int t = 0; t < launch.plan.threads; ++t) threads_[t].fiber = &fibers_.emplace_back(body);
+    release(&begun_);
+  }
+
+  ~HostBlock() { acquire(&ended_); }
+
+  UNWATCHED void run() {
+    current_ = this;
+    for (int left = launch_.plan.threads; left > 0;) {
+      bool moved = false;
+      for (running_ = 0; running_ < launch_.plan.threads; ++running_) {
+        const Thread& thread = threads_[running_];
+        if (thread.done || (thread.meeting && thread.meeting->round == thread.round)) continue;
+        thread.fiber->resume();
+        left -= thread.done;
+        moved = true;
+      }
+      if (!moved) throw std::runtime_error("the threads of a team wait at different places");
     }
   }
 
-  ~HostBlock() {
-    for (auto& thread : threads_) thread.join();
-    for (auto& barrier : barriers_) pthread_barrier_destroy(&barrier);
+  // With one address, ThreadSanitizer would order a fast thread's next phase before a slow
+  // thread's, and miss races between the two.
+  UNWATCHED static void barrier(int count) {
+    Meeting& meeting = current_->meeting(count, true);
+    void* address = &meeting.addresses[meeting.round % 2];
+    release(address);
+    current_->meet(meeting, count);
+    acquire(address);
   }
 
-  // With one barrier, ThreadSanitizer would order a fast thread's next phase before a slow
-  // thread's, and miss races between the two.
-  static void wait() { pthread_barrier_wait(&current_->barriers_[passed_++ % 2]); }
+  UNWATCHED static double shuffle(double x, int source, int count) {
+    HostBlock& block = *current_;
+    Meeting& meeting = block.meeting(count, false);
+    const int own = block.running_, side = meeting.round % 2;
+    block.threads_[own].offered[side] = x;
+    block.meet(meeting, count);
+    return block.threads_[own / count * count + source].offered[side];
+  }
 
  private:
+  struct Meeting {
+    int arrived;
+    unsigned round;
+    long addresses[2];
+  };
+  struct Thread {
+    Fiber* fiber;
+    const Meeting* meeting;  // at which it last waited, in this round
+    unsigned round;
+    bool done;
+    double offered[2];
+  };
+
+  UNWATCHED static void body() {
+    HostBlock& block = *current_;
+    const int own = block.running_;
+    acquire(&block.begun_);
+    block.entry_(block.launch_, block.block_, own, block.shared_);
+    release(&block.ended_);
+    block.threads_[own].done = true;
+    block.threads_[own].fiber->suspend();
+  }
+
+  UNWATCHED Meeting& meeting(int count, bool is_barrier) { return meetings_[running_ / count][is_barrier]; }
+
+  UNWATCHED void meet(Meeting& meeting, int count) {
+    Thread& thread = threads_[running_];
+    thread.meeting = &meeting;
+    thread.round = meeting.round;
+    if (++meeting.arrived < count) return thread.fiber->suspend();
+    meeting.arrived = 0;
+    ++meeting.round;
+  }
+
   static inline thread_local HostBlock* current_;
-  static inline thread_local unsigned passed_;
-  std::vector<unsigned char> shared_;
-  pthread_barrier_t barriers_[2];
-  std::vector<std::thread> threads_;
+  Entry entry_;
+  const Launch& launch_;
+  Index block_;
+  std::vector<unsigned char> memory_;
+  void* shared_;
+  std::deque<Fiber> fibers_;
+  Thread threads_[max_threads] = {};
+  Meeting meetings_[max_threads][2] = {};
+  int running_ = 0;
+  long begun_ = 0, ended_ = 0;
 };
 
-void host_barrier() { HostBlock::wait(); }
+void host_barrier(int count) { HostBlock::barrier(count); }
+double host_shuffle(double x, int source, int count) { return HostBlock::shuffle(x, source, count); }
 
-// Refuses what a GPU would. Blocks run two at a time, which shows a race between neighbours.
+// Refuses what a GPU would. Nothing orders a block after the one before it, which shows a race between neighbours.
 inline void run_grid(HostBlock::Entry entry, const Launch& launch, const Limits& limits) {
   const Plan& plan = launch.plan;
   if (plan.blocks < 1 || plan.threads < 1 || plan.threads > max_threads ||
@@ -61,7 +122,7 @@ inline void run_grid(HostBlock::Entry entry, const Launch& launch, const Limits&
   std::deque<HostBlock> running;
   for (Index block = 0; block < plan.blocks; ++block) {
     if (running.size() == 2) running.pop_front();
-    running.emplace_back(entry, launch, block);
+    running.emplace_back(entry, launch, block).run();
   }
 }
 

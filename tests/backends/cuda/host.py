@@ -71,10 +71,10 @@ class Host:
         assert self.guards, "the current stream is that of the current device"
         return SimpleNamespace(device_index=self.device, cuda_stream=self.stream)
 
-    def run(self, kernel, batch, operands, options, dtype, device, stream, allocate):
+    def run(self, kernel, batch, operands, options, dtype, device, stream, *others):
         assert self.guards, "torch must restore the current device after a launch"
-        plan = emulator().run(kernel, batch, operands, options, dtype, device, stream, allocate)
-        self.launches.append(SimpleNamespace(kernel=self.kernels[kernel], plan=plan, stream=stream))
+        plan = emulator().run(kernel, batch, operands, options, dtype, device, stream, *others)
+        self.launches.append(SimpleNamespace(kernel=self.kernels[kernel], batch=batch, plan=plan, stream=stream))
 
 
 @contextmanager

@@ -1,11 +1,12 @@
 // One emulated launch of `geqrf`, which test_barriers.py builds with and without each barrier.
 
 #include <cmath>
+#include <cstdlib>
 
-#include "cuda/plan.h"
 #include "emulator.h"
 
-int main() {
+// The argument is the size of the team.
+int main(int, char** arguments) {
   using namespace fullqr;
   using namespace fullqr::cuda;
   constexpr Index m = 12, n = 5;
@@ -16,7 +17,7 @@ int main() {
       1,
       {{A.data(), m, n, 0, n, 1}, {packed.data(), m, n, 0, 1, m}, {tau.data(), n, 1, 0, 1, n}},
       {}};
-  const Limits limits = emulated_devices[0];
-  run_grid(run_thread<Kernel::geqrf, float, Block>, {call, make_plan<float>(call, limits), nullptr},
-           limits);
+  const int team = std::atoi(arguments[1]), workspace = 200;
+  const Plan plan{team, 1, team, workspace, (max_warps + workspace) * sizeof(float), 0};
+  run_grid(run_thread<Kernel::geqrf, float>, {call, plan, nullptr, nullptr}, emulated_devices[0]);
 }

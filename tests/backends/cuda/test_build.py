@@ -1,5 +1,7 @@
 """setup.py's choices, and the module that nvcc builds as far as it runs without a GPU."""
 
+import inspect
+import re
 import runpy
 import subprocess
 
@@ -70,6 +72,55 @@ def test_architecture_list(setup_py, monkeypatch, architectures, codes):
     objects, _ = setup_py["cuda_recipe"]()
     flags = [flag for flag in objects[-1].command if flag.startswith("-gencode")]
     assert sorted(flag.split(",code=")[1] for flag in flags) == sorted(codes)
+
+
+def test_every_architecture_that_torch_accepts(setup_py, monkeypatch):
+    from torch.utils.cpp_extension import _get_cuda_arch_flags
+
+    def capabilities(flags):
+        return {divmod(int(re.search(r"_(\d+)", flag)[1]), 10) for flag in flags}
+
+    source = inspect.getsource(_get_cuda_arch_flags)
+    names = re.findall(r"""\(['"]([A-Z][a-z]+(?:\+\w+)?)['"], """, source)
+    numbers = re.findall(r"""['"](\d+\.\d[a-z]?)['"]""", source)
+    assert "Ampere+Tegra" in names
+    assert "9.0a" in numbers
+    forms = [*names, *numbers, *(f"{number}+PTX" for number in numbers)]
+    for form in [*forms, "Ampere+Tegra+PTX", "Ampere+Tegra;Ampere 7.5"]:
+        monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", form)
+        ours, theirs = setup_py["architecture_flags"](form), _get_cuda_arch_flags()
+        if form == "Blackwell":  # code runs on the later minor versions too
+            assert capabilities(ours) == {(major, 0) for major, _ in capabilities(theirs)}
+        else:
+            assert ours == theirs, form
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("TORCH_CUDA_ARCH_LIST", "sm_80", "has 'sm_80'"),
+        ("TORCH_CUDA_ARCH_LIST", "native", "list-gpu-code"),
+        ("NVCCFLAGS", "'", "quotation"),
+    ],
+)
+def test_bad_setting_stops_only_a_required_module(setup_py, monkeypatch, name, value, message):
+    from setuptools import Distribution
+
+    def build(optional):
+        module = setup_py["Extension"]("torch_fullqr._cuda", sources=[], optional=optional)
+        command = setup_py["BuildWithNinja"](Distribution({"ext_modules": [module]}))
+        command.ensure_finalized()
+        command.warn = warnings.append
+        command.build_extensions()
+
+    warnings = []
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "8.0")
+    monkeypatch.setenv(name, value)
+    setup_py["find_nvcc"] = lambda: "false"  # an nvcc that fails
+    build(optional=True)
+    assert message in warnings[0]
+    with pytest.raises(setup_py["CompileError"], match=message):
+        build(optional=False)
 
 
 def test_default_architectures_are_those_of_the_visible_gpus(setup_py):

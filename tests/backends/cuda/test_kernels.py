@@ -1,18 +1,21 @@
 """Each kernel against the portable path: on the host, also under sanitizers, and on any GPU."""
 
+from platform import machine
+
 import pytest
 import torch
 from structured import deficient
 from support import assert_near, eps
 
 from tests.backends.cuda.host import CRAMPED, DTYPES, host_as_gpu
-from torch_fullqr._backends import portable, signatures
+from torch_fullqr._backends import native, portable, signatures
 from torch_fullqr._backends.cuda import launch as cuda
-from torch_fullqr._backends.cuda.samples import mismatch, samples
+from torch_fullqr._backends.cuda.samples import mismatch, samples, solver_samples
 from torch_fullqr._base.tolerances import pivot_tolerance
 
 pytestmark = pytest.mark.slow  # compiles the host run
 SHAPES = [(1, 1), (3, 3), (4, 1), (1, 4), (2, 5), (6, 6), (7, 7), (13, 5), (5, 13), (3, 70)]
+FIT_KERNELS = {"evaluate", "linearize", "advance", "minimize"}
 
 
 @pytest.fixture
@@ -49,13 +52,28 @@ def one_of_each(problems):
 def test_every_kernel_has_samples(host):
     sampled = {kernel.name for kernel, _ in samples(torch.float32, 1, 3, 2)}
     assert sampled == set(portable.PATHS["portable"])
-    assert sampled <= set(host.kernels)
+    sampled |= {kernel.name for kernel, _ in solver_samples(torch.float32, 3, 2)}
+    assert sampled | FIT_KERNELS == set(host.kernels)
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_matches_the_portable_path(where, dtype, shape):
     check(samples(dtype, 3, *shape), where)
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize("shape", [(3, 2), (12, 5), (40, 19)], ids=str)
+def test_solvers_match_those_of_the_cpu(where, dtype, shape):
+    check(solver_samples(dtype, *shape), where)
+
+
+def test_multiply_adds_are_fused(where):
+    if where == "cpu" and native.INSTRUCTION_SETS.keys() == {"baseline"} and machine() == "x86_64":
+        pytest.skip("this processor cannot fuse them")
+    e = 2.0**-13
+    A, B = torch.tensor([[1, 1 + e]]), torch.tensor([[-1], [1 - e]])
+    assert launch(signatures.MATMUL, (A, B), where)[0] == -e * e
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
@@ -77,12 +95,19 @@ def test_strides(where, shape, layout):
     check(samples(torch.complex64, 2, *shape), where, layout=layout)
 
 
-@pytest.mark.parametrize(("batch", "shape", "block"), [(2100, (2, 2), False), (35, (9, 5), True)])
-def test_teams_stride_through_the_batch(host, batch, shape, block):
-    check(one_of_each(samples(torch.float64, batch, *shape)), "cpu")
+@pytest.mark.parametrize(("batch", "shape", "team"), [(1100, (2, 2), 4), (35, (60, 12), 64)])
+def test_teams_stride_through_the_batch(host, batch, shape, team):
+    check([next(samples(torch.float64, batch, *shape))], "cpu")
     plan = host.launches[0].plan
-    assert plan.block_per_problem == block
-    assert plan.blocks * (1 if block else plan.threads) < batch
+    assert plan.team == team
+    assert plan.blocks * plan.threads // team < batch
+
+
+def test_skipped_problems_are_left_unwritten(where, monkeypatch):
+    monkeypatch.setattr(native, "_new", lambda X, size, *_: X.new_full(size, 7))
+    A = torch.arange(5.0, device=where).view(5, 1, 1)
+    (C,) = cuda.prepare(signatures.MATMUL, (A, A), (A == 1) | (A == 2))((A, A))
+    assert C.flatten().tolist() == [0, 7, 7, 9, 16]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)

@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 import torch
+from structured import deficient
 
 import torch_fullqr as fq
 from tests.backends.cuda.host import MISSING, host_as_gpu
@@ -51,6 +52,11 @@ def assert_factors(A):
         (lambda A: [fq.ormqr(*fq.geqrf(A), A.conj())], {"reflect", "reflect_pullback"}),
         (lambda A: fq.pivoted_qr(A)[:2], {"pivots", "qr", "qr_pullback"}),
         (lambda A: fq.lstsq(A[..., 1:], A[..., :1])[:2], {"decompose", "solve", "solve_pullback"}),
+        (lambda A: [fq.lstsq(A.detach(), A.detach().cos())[0] + A.sum()], {"least_squares"}),
+        (lambda A: fq.lse(A, A.cos(), A[..., :1, :] + 1, A[..., :1, :]), {"augmented_pullback"}),
+        (lambda A: fq.lse_ex(A, A.cos(), A[..., :1, :] + 1, A[..., :1, :])[:2], {"norms", "solve"}),
+        (lambda A: fq.glm(A[..., :2], (A @ A.mH).cos(), A.sin()), {"augmented", "augmented_pullback"}),
+        (lambda A: [fq.null_space(A.mT)], {"null_space", "null_space_pullback"}),
     ],
 )
 def test_values_and_gradients(trusted, function, kernels, shape, dtype):
@@ -78,13 +84,105 @@ def test_large_and_empty_matrices_are_left_to_torch(trusted, shape):
     assert not trusted.launches
 
 
+@pytest.fixture
+def all_large(trusted, monkeypatch):
+    """Small matrices take the route of large ones."""
+    monkeypatch.setattr(select, "suits_a_team", lambda *_: False)
+    return trusted
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("shape", [(12, 7), (6, 6), (5, 9)], ids=str)
+@pytest.mark.parametrize("rtol", [None, 1e-9])
+def test_large_solves_at_any_rank(all_large, shape, dtype, rtol):
+    def results():
+        leaf = A.clone().requires_grad_()
+        X, squares, rank = fq.lstsq(leaf, B, rtol=rtol)
+        return X, squares, rank, *torch.autograd.grad(X.real.sin().sum(), leaf)
+
+    cases = deficient(*shape, dtype)
+    A = torch.stack([random(*shape, dtype=dtype), *(cases[k] for k in ("rank 2", "zeros"))])
+    B = random(len(A), shape[0], 2, dtype=dtype)
+    with select.force("portable"):
+        expected = results()
+    torch.testing.assert_close(results(), expected)
+    assert "decompose" in {launch.kernel for launch in all_large.launches}
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize(("m", "n", "p"), [(9, 5, 2), (3, 7, 4), (2, 4, 4)])
+@pytest.mark.parametrize("solver", [fq.lse, fq.glm])
+def test_large_constrained_solves(all_large, solver, m, n, p, dtype):
+    def results():
+        leaves = [X.clone().requires_grad_() for X in inputs]
+        found = solver(*leaves)
+        loss = sum(X.real.sin().sum() for X in found)
+        first = torch.autograd.grad(loss, leaves, create_graph=True)
+        second = torch.autograd.grad(sum(G.real.sum() for G in first), leaves, retain_graph=True)
+        return *found, *first, *second, *torch.autograd.grad(loss, leaves)
+
+    A, b, B, x = (random(3, *shape, dtype=dtype) for shape in [(m, n), (m, 2), (p, n), (n, 2)])
+    if m + p > n:
+        B[1, 0] = 0  # which leaves one problem of the batch unproven
+    inputs = (A, b, B, B @ x) if solver is fq.lse else (B.mH.clone(), A.mH.clone(), x)
+    with select.force("portable"):
+        expected = results()
+    torch.testing.assert_close(results(), expected)
+    all_large.launches.clear()
+    solver(*(X[0] for X in inputs))
+    assert not all_large.launches
+
+
+def test_large_solves_keep_light_rows(all_large):
+    A, x = random(2, 20, 5), random(2, 5, 1)
+    A[1, [3, 11, 17]] *= 1e12
+    torch.testing.assert_close(fq.lstsq(A, A @ x).solution, x, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(12, 7), (5, 9)], ids=str)
+def test_only_large_matrices_that_fail_the_proof_are_pivoted(all_large, monkeypatch, shape):
+    masks, unless = [], select._unless
+    monkeypatch.setattr(select, "_unless", lambda *a: masks.append(a[2]) or unless(*a))
+    A = random(3, *shape)
+    A[1, :, 0], A[1, 0], A[2, 0, 0] = 0, 0, torch.nan
+    X = fq.pinv(A)
+    assert masks[-1].flatten().tolist() == [True, False, False]
+    torch.testing.assert_close(X[:2], torch.linalg.pinv(A[:2]))
+    assert X[2].isnan().all()
+
+
+def test_a_missing_module_is_reported_once(monkeypatch):
+    monkeypatch.setattr(cuda, "extension", None)
+    monkeypatch.setattr(cuda, "load_error", "no such module")
+    assert cuda.why_absent(torch.device("cuda")) == "no such module"
+    assert cuda.why_absent(CPU) is None
+    monkeypatch.setattr(cuda, "why_absent", lambda device: "no such module")
+    cuda_check.warn_without_kernels.cache_clear()
+    with pytest.warns(RuntimeWarning, match="no such module.*FULLQR_BUILD_CUDA=1") as caught:
+        for size in (2, 3):
+            fq.qr(torch.empty(size, 17, device="meta"))
+    assert len(caught) == 1
+
+
+def test_a_module_for_another_gpu_is_reported_as_such(trusted, monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("cudaLaunchKernel failed with cudaErrorNoKernelImageForDevice")
+
+    monkeypatch.setattr(trusted, "run", refuse)
+    with pytest.warns(RuntimeWarning, match="To build them for this GPU"):
+        assert_factors(random(3, 2))
+
+
 def test_self_check_runs_once_for_each_dtype(host):
     state = torch.get_rng_state()
     torch.func.vmap(torch.func.grad(lambda A: fq.qr(A).Q.sum()))(random(2, 3, 2))
     assert outcome() == {"passed": ["torch.float64"], "failure": None}
     assert torch.equal(torch.get_rng_state(), state)
-    teams = {(launch.kernel, launch.plan.block_per_problem) for launch in host.launches}
-    assert teams == {(kernel, block) for kernel, _ in teams for block in (False, True)}
+    plans = [(launch.batch, launch.plan) for launch in host.launches]
+    assert {plan.team <= 32 for _, plan in plans} == {False, True}
+    assert any(plan.shared_bytes > 48 << 10 for _, plan in plans)
+    assert any(plan.scratch_bytes for _, plan in plans)
+    assert any(batch > 256 * 32 * plan.threads // plan.team - 1 for batch, plan in plans)
 
     host.launches.clear()
     assert_factors(random(5, 4))

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import torch
@@ -12,11 +13,7 @@ from ..._base.torch_private import no_autocast
 from .. import native
 from ..signatures import Kernel
 from . import launch
-from .samples import mismatch, samples
-
-_SHAPES = ((3, 2), (33, 8))  # for a thread, and for a block of several warps
-_BATCH = 3
-
+from .samples import for_self_check, mismatch
 
 @dataclass
 class Record:
@@ -27,6 +24,18 @@ class Record:
 
 
 records: dict[torch.device, Record] = {}
+_REBUILD = "To build them for this GPU, reinstall on this machine with nvcc and FULLQR_BUILD_CUDA=1."
+
+
+@cache
+def warn_without_kernels(reason: str) -> None:
+    """Say once that the module is missing."""
+    warnings.warn(
+        f"torch_fullqr's CUDA kernels did not load ({reason}), so on a GPU it runs on torch "
+        f"operations, which are slower. {_REBUILD}",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def _give_up(kernel: Kernel, first: Tensor, reason: str | RuntimeError) -> None:
@@ -35,9 +44,11 @@ def _give_up(kernel: Kernel, first: Tensor, reason: str | RuntimeError) -> None:
         raise reason
     failure = f"`{kernel.name}` on {first.dtype} {tuple(first.shape)}: {reason}"
     records[first.device].failure = failure
+    unbuilt = "NoKernelImage" in failure or "PtxVersion" in failure
+    advice = _REBUILD if unbuilt else "Please report this with backend_info()."
     warnings.warn(
         f"torch_fullqr's CUDA kernels failed on {first.device} ({failure}), so it runs there on "
-        "torch operations, which are slower. Please report this with backend_info().",
+        f"torch operations, which are slower. {advice}",
         RuntimeWarning,
         stacklevel=2,
     )
@@ -61,19 +72,15 @@ def trusted(device: torch.device, dtype: torch.dtype) -> bool:
     # The check waits for the device, which a capture forbids.
     if dtype not in record.passed and record.failure is None and not launch.capturing(device):
         with no_autocast():
-            problems = (sample for shape in _SHAPES for sample in samples(dtype, _BATCH, *shape))
-            if all(_passes(device, *sample) for sample in problems):
+            if all(_passes(device, *sample) for sample in for_self_check(dtype)):
                 record.passed.add(dtype)
     return dtype in record.passed and record.failure is None
 
 
-def prepare(kernel: Kernel, arguments: Sequence[Any], fallback: native.Run) -> native.Run:
+def prepare(kernel: Kernel, arguments: Sequence[Any], fallback: native.Run | None, skipped: Tensor | None = None) -> native.Run:
     """As `launch.prepare`, with `fallback` in the kernel's place while it is not trusted."""
-    enqueue, device, dtype = (
-        launch.prepare(kernel, arguments),
-        arguments[0].device,
-        arguments[0].dtype,
-    )
+    enqueue, first = launch.prepare(kernel, arguments, skipped), arguments[0]
+    device, dtype = first.device, first.dtype
 
     def run(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
         if trusted(device, dtype):
@@ -81,6 +88,11 @@ def prepare(kernel: Kernel, arguments: Sequence[Any], fallback: native.Run) -> n
                 return enqueue(arguments)
             except RuntimeError as error:
                 _give_up(kernel, arguments[0], error)
+        if fallback is None:
+            raise RuntimeError(
+                f"torch_fullqr's CUDA kernels failed on {device} ({records[device].failure}). "
+                "Further calls run on torch operations, so this one can be repeated."
+            )
         return fallback(arguments)
 
     return run

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from ..._base.tolerances import pivot_tolerance, rank_rule
-from .. import portable, signatures
+from .. import native, portable, signatures
 from ..signatures import Kernel
 
 Sample = tuple[Kernel, tuple[Any, ...]]
 _REFERENCE = portable.PATHS["portable"]
 # Of the largest entry, in units of epsilon. The two paths sum in different orders.
 _AGREEMENT = 100
+_STRIDING_BATCH = 1 << 18  # 256 multiprocessors, with 32 blocks of 32 teams
 
 
 def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
@@ -53,9 +54,10 @@ def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
     for lower in (False, True):
         yield signatures.SUBSTITUTE, (random(m, k), A[..., :k, :k], lower, lower)
 
-    # A square Q would leave a residual that is all rounding error, so it is halved.
+    # A square Q would leave a residual that is all rounding error, so it loses a column.
+    partial_Q = Q[..., :k] * (torch.arange(k, device="cpu") < m - 1)
     for adjoint, like_size in ((False, torch.inf), (True, 0.0)):
-        factors = Q[..., :k] / 2, R[..., :k, :k], random(n, k)
+        factors = partial_Q, R[..., :k, :k], random(n, k)
         yield signatures.SOLVE, (*factors, random(m, 2), adjoint, like_size)
         X, residual = random(n, 2), random(m, 2)
         G_X = None if adjoint else cotangent(X)
@@ -73,21 +75,64 @@ def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
     yield signatures.DECOMPOSE, (deficient, most, *rank_rule(dtype, m, n, 0.0))
 
 
+def _solvers(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
+    """Arguments for the kernels of whole solvers. The portable path has no such kernels."""
+    _, (A, _) = next(samples(dtype, 3, m, n))
+    b, G, rule = A.cos()[..., :2], A.sin()[..., :n, :2], rank_rule(dtype, m, n, None)
+    yield signatures.NORMS, (A,)
+    for M in (A, A * (torch.arange(n, device="cpu") > 0)):
+        yield signatures.LEAST_SQUARES, (M, b, *rule, "xrsk")
+    wide_rule = rank_rule(dtype, n, m, None)
+    yield signatures.NULL_SPACE, (A.mT, *wide_rule, str(n))
+    yield signatures.NULL_SPACE_PULLBACK, (A.mT, A.new_ones(3, m, m - n), *wide_rule)
+    arguments = A, A[..., :1, :], b, None, b[..., :1, :], None, *rule[:4], 0.0, 0, "rxlsf"
+    yield signatures.AUGMENTED, arguments
+    r, x, l, _, _, factors = _on_the_cpu(signatures.AUGMENTED, arguments)
+    yield signatures.AUGMENTED_PULLBACK, (factors, r, x, l, b, G, None, None, "ABbgd")
+    yield signatures.AUGMENTED_PUSHFORWARD, (factors, r, x, l, A.cos(), None, b, G, None, 1)
+
+
+def solver_samples(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
+    """For a tall shape of two columns or more. Without the CPU kernels to compare with, none."""
+    return _solvers(dtype, m, n) if native.extension else iter(())
+
+
+def for_self_check(dtype: torch.dtype) -> Iterator[Sample]:
+    """Problems that reach every kernel, and every kind of launch."""
+    for shape in ((3, 2), (33, 8)):  # for a part of a warp, and for a block of several
+        yield from samples(dtype, 3, *shape)
+        yield from solver_samples(dtype, *shape)
+    # Workspaces of 64 KiB, for which a block must opt in, and of more than any device has.
+    for size in (64 << 10, 320 << 10):
+        kernel, (A, _) = next(samples(dtype, 1, size // (16 * dtype.itemsize), 16))
+        yield kernel, (A, "r")
+    # More problems than the grid of any device has teams.
+    generator = torch.Generator().manual_seed(0)
+    A = torch.randn(_STRIDING_BATCH, 1, 1, generator=generator, dtype=dtype, device="cpu")
+    yield signatures.MATMUL, (A, A)
+
+
+def _on_the_cpu(kernel: Kernel, arguments: Sequence[Any]) -> tuple[Tensor, ...]:
+    return native.prepare(kernel, arguments, "columns", next(iter(native.INSTRUCTION_SETS)), 1)(arguments)
+
+
 def _invariants(Q: Tensor, T: Tensor, Z: Tensor, rank: Tensor, kept: Tensor) -> Sequence[Tensor]:
     """What all complete orthogonal decompositions of a matrix have in common."""
     return Q @ T.triu() @ Z.mH, Q.mH @ Q, Z.mH @ Z, rank, kept.sum(-2)
 
 
 def mismatch(kernel: Kernel, arguments: Sequence[Any], results: Sequence[Tensor]) -> str | None:
-    """How a kernel's results differ from those of the portable path, if they do."""
-    expected: Sequence[Tensor] = _REFERENCE[kernel.name](*arguments)
+    """How a kernel's results differ from those on the CPU, if they do."""
+    expected: Sequence[Tensor] = _on_the_cpu(kernel, arguments) if kernel.only else _REFERENCE[kernel.name](*arguments)
+    if kernel is signatures.AUGMENTED:  # its factors have parts that are never written
+        results, expected = results[:-1], expected[:-1]
     if kernel is signatures.DECOMPOSE:
         results, expected = _invariants(*(X.cpu() for X in results)), _invariants(*expected)
     for position, (result, reference) in enumerate(zip(results, expected, strict=True)):
-        if reference.numel() == 0:
+        if reference is None or reference.numel() == 0:
             continue
         error = (result.cpu() - reference).abs().max().item()
-        bound = _AGREEMENT * torch.finfo(reference.dtype).eps * reference.abs().max().item()
+        bound = _AGREEMENT * torch.finfo(arguments[0].dtype).eps * reference.abs().max().item()
         if not error <= bound:
             return f"output {position} is off by {error:.1e}, where rounding allows {bound:.1e}"
     return None

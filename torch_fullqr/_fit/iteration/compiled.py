@@ -20,6 +20,9 @@ from .status import FitStatus
 # Fits that share a vector wait for the slowest. So in a large batch, those that need more steps
 # than nearly all do are run again, together.
 _USUAL_STEPS, _LARGE_BATCH = 30, 64
+# Points in one launch on a GPU: 256 MiB in float32.
+GPU_BLOCK_ENTRIES = 1 << 26
+GPU_FITS = 128  # about as many as a large GPU has multiprocessors
 _rank_tolerance = lru_cache(maxsize=256)(rank_tolerance)
 
 
@@ -40,7 +43,7 @@ def minimize(
             limits,
             curves.coefficients,
             box,
-            *model.program.tables(B),
+            *model.program.tables(box),
             *model.program.code.sizes,
         ),
         *(JACOBIANS.index(options.jacobian), _rank_tolerance(box.dtype, max(model.m, model.n))),
@@ -49,11 +52,13 @@ def minimize(
         with_linearization,
     )
     alpha, c, residual, ends, L = select.run(MINIMIZE, arguments)
-    # Each torch operation would cost a twentieth of a single fit.
-    status, iterations, size = ends.numpy().T
-    status, iterations = (torch.from_numpy(X.astype("int64")) for X in (status, iterations))
-    L = None if L is None else L.mT
-    return Solution(alpha, c, residual, torch.from_numpy(size), status, iterations, L)
+    if ends.is_cpu:  # each torch operation would cost a twentieth of a single fit
+        status, iterations, size = ends.numpy().T
+        status, iterations = (torch.from_numpy(X.astype("int64")) for X in (status, iterations))
+        size = torch.from_numpy(size)
+    else:
+        status, iterations, size = ends[:, 0].long(), ends[:, 1].long(), ends[:, 2]
+    return Solution(alpha, c, residual, size, status, iterations, None if L is None else L.mT)
 
 
 def at_parameters(problem: Problem, curves: Curves, alpha: Tensor, options: Options) -> Solution:
@@ -75,7 +80,8 @@ def _solve_block(problem: Problem, options: Options, with_linearization: bool) -
             data, box = problem.take(fits), problem.box[fits]
             solution.put(fits, minimize(problem, data, box, options, with_linearization))
 
-    is_brief = problem.box.shape[0] >= _LARGE_BATCH and options.max_iterations > _USUAL_STEPS
+    has_lanes = problem.box.shape[0] >= _LARGE_BATCH and problem.box.is_cpu
+    is_brief = has_lanes and options.max_iterations > _USUAL_STEPS
     first = replace(options, max_iterations=_USUAL_STEPS) if is_brief else options
     solution = minimize(problem, problem.take(), problem.box, first, with_linearization)
     if is_brief:
@@ -90,7 +96,10 @@ def solve_compiled(
 ) -> Solution:
     """Blocks bound the size of converted data, and let Python see an interrupt."""
     F, s, _ = problem.y.shape
-    block = max(PIECE_ENTRIES // (4 * s * problem.model.m), 8 * torch.get_num_threads())
+    if problem.box.is_cpu:
+        block = max(PIECE_ENTRIES // (4 * s * problem.model.m), 8 * torch.get_num_threads())
+    else:
+        block = max(GPU_BLOCK_ENTRIES // (s * problem.model.m), GPU_FITS)
     if 0 < F <= block:
         solution = _solve_block(problem, options, with_linearization)
         report(F)

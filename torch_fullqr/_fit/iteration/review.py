@@ -51,13 +51,17 @@ def make_sizes_positive(problem: Problem, solution: Solution) -> None:
     """The sign of a width has no effect on a built-in basis, and a frequency's only on its sine."""
     model, alpha, c = problem.model, solution.alpha, solution.coefficients
     expansion = model.definition.expansion
+    has_negatives: list[bool] = []  # read once for all parameters, since it waits for a GPU
     for placed, span in expansion.spans() if expansion else ():
         for i, name in enumerate(() if placed.family is CUSTOM else placed.names):
             l, is_odd = placed.first + i, name == "frequency" and problem.limits is None
-            if not (name in SIZES or is_odd) or not (negative := alpha[:, l] < 0).any():
+            if not (name in SIZES or is_odd):
+                continue
+            has_negatives = has_negatives or (alpha < 0).any(0).tolist()
+            if not has_negatives[l]:
                 continue
             lower, upper, _ = problem.box[:, l].unbind(-1)
-            turned = negative & (lower < alpha[:, l]) & (-alpha[:, l] < upper)
+            turned = (alpha[:, l] < 0) & (lower < alpha[:, l]) & (-alpha[:, l] < upper)
             if not model.offset_may_use(l):
                 alpha[turned, l] *= -1
                 if is_odd:

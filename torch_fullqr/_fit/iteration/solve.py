@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from ..problem.problem import Problem
-from .compiled import solve_compiled
+from .compiled import GPU_FITS, solve_compiled
 from .options import Options
 from .solution import Report, Solution, ignore
 from .stepwise import solve_stepwise
@@ -29,11 +29,16 @@ def solve(
     if problem.ties:
         return solve_tied(problem, options, report, solve)
     F, s, m = problem.y.shape
-    # The kernel gives a fit one thread. A few fits with many curves share those out at each step.
-    spread_out = s > 1 and s * m > _POINTS_PER_STEP and 4 * torch.get_num_threads() > F
+    # The kernel gives a fit one team. A few fits with many curves share those out at each step.
+    spread_out = s > 1 and s * m > _POINTS_PER_STEP and _enough_fits(problem) > F
     if spread_out or s == 0 or problem.split_curves or problem.obstacle:
         return solve_stepwise(problem, options, report, with_linearization)
     return solve_compiled(problem, options, report, with_linearization)
+
+
+def _enough_fits(problem: Problem) -> int:
+    """To keep the device busy."""
+    return 4 * torch.get_num_threads() if problem.box.is_cpu else GPU_FITS
 
 
 def _solve_by_way_of_a_convex_loss(problem: Problem, options: Options, report: Report) -> Solution:

@@ -25,6 +25,7 @@ from ..._backends.fit_signatures import LINEARIZE
 from ..._base.arguments import expand
 from ..._base.tolerances import rank_tolerance
 from ..._rules.triangular import pad
+from ..arrays import has_kernels
 from .bounded import active_set
 from .projection import Projection
 from .system import System, incidence_matrix, model_jacobian, multipliers, norm, triangle
@@ -35,11 +36,11 @@ JACOBIANS = ("golub-pereyra", "kaufman", "householder")
 
 def linearize(system: System, alpha: Tensor, jacobian: str) -> tuple[Tensor, Tensor]:
     """L and the coefficients of each curve. A column that depends on others gets coefficient 0."""
-    if not select.is_compiled(*system, alpha):
+    if not has_kernels(alpha, *system):
         return _linearize_in_torch(system, alpha, jacobian)
     Phi, D, incidence, _, weights, _, limits = system
     y = system.target.unsqueeze(-1)
-    words = incidence.to(torch.int32).contiguous().view(-1).view(y.dtype).unsqueeze(-1)
+    words = incidence.to(torch.int32).contiguous().view(-1).view(y.dtype).to(y.device).unsqueeze(-1)
     operands = y, None if weights is None else weights.unsqueeze(-1), Phi, D, words
     limits = None if limits is None else limits.flatten(2).unsqueeze(-1)
     batched = [

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.torch_private import no_autocast, set_grad_mode
+from ..._base.precision import full_precision
+from ..._base.torch_private import set_grad_mode
 from ..._factorizations.explicit import qr
 from ..._rules.norms import column_norms
 from ..._rules.triangular import pad
@@ -61,7 +62,7 @@ class constants:
 
     def __enter__(self) -> None:
         outside = [torch.inference_mode(False)] if torch.is_inference_mode_enabled() else []
-        self._recorded, self._guards = torch.is_grad_enabled(), [*outside, no_autocast()]
+        self._recorded, self._guards = torch.is_grad_enabled(), [*outside, full_precision()]
         for guard in self._guards:
             guard.__enter__()
         set_grad_mode(False)

@@ -11,6 +11,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+
+from ..._base.arguments import cast
+from ..._base.precision import is_lowered
 
 from ..programs.special import polynomial, weideman
 
@@ -143,6 +147,9 @@ def convolve(columns: Tensor, response: Tensor) -> Tensor:
     if columns.is_complex():
         return torch.complex(convolve(columns.real, response), convolve(columns.imag, response))
     *batch, m, n = columns.shape
-    kernel = response[:m].flip(0).to(columns).view(1, 1, -1)
-    rows = torch.conv1d(columns.mT.reshape(-1, 1, m), kernel, padding=kernel.shape[-1] - 1)
-    return rows[..., :m].reshape(*batch, n, m).mT
+    # cuDNN convolves float32 in TF32 by default, and the CPU follows the setting for products.
+    exposed = columns.is_cuda or (columns.is_cpu and (is_dynamo_compiling() or is_lowered()))
+    rows = cast(columns.mT.reshape(-1, 1, m), torch.float64 if exposed else columns.dtype)
+    kernel = response[:m].flip(0).to(rows).view(1, 1, -1)
+    rows = torch.conv1d(rows, kernel, padding=kernel.shape[-1] - 1)
+    return cast(rows[..., :m], columns.dtype).reshape(*batch, n, m).mT

@@ -9,6 +9,8 @@ import numpy
 import torch
 from torch import Tensor
 
+from ..._base.precision import with_users_setting
+from ..arrays import beside
 from ..programs.recording import NeedsArrays
 
 Function = Callable[[Any, Any], Any]
@@ -99,9 +101,10 @@ class UserFunction:
 
     def _call(self, alpha: Tensor, x: Tensor, with_arrays: bool) -> Any:
         a, points = (_array(alpha), _array(x)) if with_arrays else (alpha, x)
-        value = self._function(a if self._names is None else named(a, self._names), points)
+        a = a if self._names is None else named(a, self._names)
+        value = with_users_setting(self._function, a, points)
         if isinstance(value, numpy.ndarray):
-            return torch.from_numpy(value.copy()).to(alpha.device)
+            return beside(torch.from_numpy(value.copy()), alpha)
         return value
 
     def _first_call(self, alpha: Tensor, x: Tensor) -> Any:

@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 
 from ..._base.arguments import cast
-from ..arrays import spread, with_mask
+from ..arrays import beside, spread, with_mask
 from ..linear.system import PIECE_ENTRIES
 from .arguments import Arguments
 
 
 class Data(NamedTuple):
-    """On the device of y, but not yet broadcast or converted. x and the weights are copies."""
+    """Not yet broadcast or converted. All but x are on the device of y.
+
+    x and the weights are copies.
+    """
 
     x: Tensor
     y: Tensor
@@ -38,7 +41,7 @@ def _left_out(name: str, values: Tensor, mask: Tensor | None, nan_policy: str) -
 
 def read_data(given: Arguments) -> Data:
     """A masked entry is left out under every `nan_policy`."""
-    y, masked = with_mask("y", given.y, given.x.device if isinstance(given.x, Tensor) else None)
+    y, masked = with_mask("y", given.y, given.x if isinstance(given.x, Tensor) else None)
     unused = _left_out("y", y, masked, given.nan_policy)
     if masked is not None and unused is not None:
         y = y.where(~masked, torch.nan if y.is_floating_point() or y.is_complex() else 0)
@@ -54,20 +57,15 @@ def read_data(given: Arguments) -> Data:
             raise TypeError(f"fit: `weights` must be real; got {weights.dtype}.")
         if (lacking := _left_out("weights", weights, masked, given.nan_policy)) is not None:
             weights = weights.masked_fill(lacking, 0)
-        weights = weights.to(y.device, copy=True).resolve_neg()
+        weights = beside(weights, y, copy=True).resolve_neg()
     lacking_x = None if lacking_x is None else lacking_x.to(y.device)
-    return Data(
-        x.clone() if x.device == y.device else x.to(y.device),
-        y,
-        weights,
-        None if unused is None else ~unused,
-        lacking_x,
-    )
+    return Data(x.clone(), y, weights, None if unused is None else ~unused, lacking_x)
 
 
-def read_x(x: Tensor, dtype: torch.dtype, curves: tuple[int, ...] | None) -> Tensor:
-    """x in the working precision. If each of the `curves` has its own, they are on one axis."""
-    x = cast(x, dtype.to_complex() if x.is_complex() else dtype)
+def read_x(x: Tensor, like: Tensor, curves: tuple[int, ...] | None) -> Tensor:
+    """x with the precision and device of `like`. If the `curves` have their own, on one axis."""
+    x = cast(x, like.dtype.to_complex() if x.is_complex() else like.dtype)
+    x = x if x.device == like.device else x.to(like.device)
     x = x.resolve_neg() if x.is_neg() else x
     if curves is None:
         return x

@@ -84,7 +84,7 @@ def _lay_out(
     ties = None
     if not isinstance(given.shared, bool):
         ties, box = _tie(read_mask("shared", given.shared, definition, box[..., 2]), batch, box)
-    x = read_x(data.x, dtype, curves if given.per_curve_x else None)
+    x = read_x(data.x, box, curves if given.per_curve_x else None)
     used = points_in_use(data, len(curves) * given.per_curve_x)
     weights, used = per_point("weights", data.weights), per_point("x", used)
     if given.loss.name == "poisson":

@@ -14,6 +14,7 @@ _FAR = 32
 _FINE = 2**16
 _EXACT = 2**24  # the integers that float32 holds
 _FINEST = 2**33  # at this multiple of its range, float64 rounds x by a millionth of that
+_FEW = 2**16  # entries, which the host looks through sooner than a GPU starts 25 kernels
 
 
 def _is_integer(X: Tensor) -> bool:
@@ -24,7 +25,7 @@ def _farthest(x: Tensor, axis: int) -> float:
     """The largest size of a predictor that is far from zero, or 0."""
     if x.is_complex() or x.ndim <= axis or x.numel() == 0:
         return 0
-    x = x.detach().double()
+    x = (x if x.is_cpu or x.numel() > _FEW else x.cpu()).detach().double()
     low, high = (
         x.where(x.isfinite(), torch.inf).amin(axis),
         x.where(x.isfinite(), -torch.inf).amax(axis),
@@ -58,8 +59,12 @@ def precisions(
     _warn_of_rounding(x)
     dtypes = {t.dtype.to_real() for t in typed if not _is_integer(t)}
     result = reduce(torch.promote_types, dtypes or {default})
-    if result == torch.float64 or y.is_mps:
-        return [torch.promote_types(result, torch.float32)], result
+    if y.is_mps:
+        if x.dtype.itemsize == 8 and x.is_cpu and _farthest(x, points_axis):
+            warn("fit: this device has no float64, and `x` is far from zero. Subtract its first value.")
+        return [torch.float32], torch.float32 if result == torch.float64 else result
+    if result == torch.float64:
+        return [result], result
     farthest = _farthest(x, points_axis)
     large = _is_beyond(x, _EXACT) or _is_beyond(y, _EXACT)
     if large or (_is_integer(x) and farthest > _FINE):

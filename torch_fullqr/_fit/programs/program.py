@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._backends import select
 from ..._backends.fit_signatures import EVALUATE
 from ..._base.torch_private import as_array, outside_transforms
-from ..arrays import NUMPY_TYPES
+from ..arrays import NUMPY_TYPES, has_kernels
 from . import portable
 from .assembly import Code, Words, assemble, real_columns
 from .lowering import Lowering
@@ -100,10 +100,19 @@ class Program:
         self._tables = [
             torch.from_numpy(X.reshape(1, -1, 1)) for X in (words.view(values.dtype), values)
         ]
+        self._moved: dict[torch.device, Sequence[Tensor]] = {}
 
-    def tables(self, count: int) -> Sequence[Tensor]:
-        """The code and the constants, as operands for that many problems."""
-        return self._tables if count == 1 else [X.expand(count, -1, -1) for X in self._tables]
+    def tables(self, like: Tensor) -> Sequence[Tensor]:
+        """The code and the constants, as operands for the batch and the device of `like`."""
+        count, tables = like.shape[0], self._tables if like.is_cpu else self._on(like.device)
+        return tables if count == 1 else [X.expand(count, -1, -1) for X in tables]
+
+    def _on(self, device: torch.device) -> Sequence[Tensor]:
+        """In one copy, since each waits. The code is only viewed as floats, so nothing may cast."""
+        if device not in self._moved:
+            sizes = [X.shape[1] for X in self._tables]
+            self._moved[device] = torch.cat(self._tables, 1).to(device).split(sizes, 1)
+        return self._moved[device]
 
     def read_x(self, x: Tensor, axes: int) -> Tensor | None:
         """The entries of x after that many axes of curves, or None if they are constants."""
@@ -111,9 +120,8 @@ class Program:
 
     def evaluate(self, alpha: Tensor, x: Tensor | None) -> Tensor:
         """`[Phi | offset | D]` for alpha `(B, k, 1)`, and x `(B or 1, entries)` from `read_x`."""
-        if not select.is_compiled(alpha, x):
+        if not has_kernels(alpha, x):
             constants = self._tables[1].view(-1).to(alpha.device)
             return portable.evaluate(self.code, constants, alpha.squeeze(-1), x)
-        B = alpha.shape[0]
-        x = None if x is None else x.expand(B, -1).unsqueeze(-1)
-        return select.run(EVALUATE, (*self.tables(B), alpha, x, *self.code.sizes))[0]
+        x = None if x is None else x.expand(alpha.shape[0], -1).unsqueeze(-1)
+        return select.run(EVALUATE, (*self.tables(alpha), alpha, x, *self.code.sizes))[0]

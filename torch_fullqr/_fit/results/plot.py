@@ -40,4 +40,4 @@ def plot(x: Tensor, y: Tensor, lines: Sequence[Tensor], residuals: Tensor, level
 
 
 def _array(values: Tensor) -> Any:
-    return values.detach().to("cpu", torch.float64).numpy()
+    return values.detach().cpu().double().numpy()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base.warning import warn
+from ..._factors.factored import times
 from ..arrays import as_tensor, first
 from ..linear.system import PIECE_ENTRIES, model_jacobian, norm
 from ..models.definition import Definition, located
@@ -46,10 +47,10 @@ class Fitted:
         if self.definition is None:
             raise ValueError("FitResult: this needs the model; pass `basis` to from_state_dict.")
         per_curve_x = self.form.per_curve_x if per_curve_x is None else per_curve_x
-        x, (F, s, _) = as_tensor("x", x).to(self.alpha.device), self.coefficients.shape
+        x, (F, s, _) = as_tensor("x", x), self.coefficients.shape
         is_scalar = x.ndim == 0 and self.x.ndim == 1 + 2 * self.form.per_curve_x
         per_curve_x = per_curve_x and not is_scalar
-        x = read_x(x[None] if is_scalar else x, self.alpha.dtype, curves if per_curve_x else None)
+        x = read_x(x[None] if is_scalar else x, self.alpha, curves if per_curve_x else None)
         x = x.unflatten(0, (F, s)) if per_curve_x else x
         self._check_spacing(x, per_curve_x)
         if (recorded := self._as_it_was(x)) is not None:
@@ -129,7 +130,9 @@ class Prediction:
         """The model."""
         pieces = []
         for fits, (Phi, _, _, offset) in self._evaluations(self.source):
-            values = torch.einsum("bsmn,bsn->bsm", Phi, self.fitted.coefficients[fits])
+            c = self.fitted.coefficients[fits]
+            # Curves that share a basis are the columns of one product.
+            values = times(Phi, c.mT[:, None] if Phi.shape[1] == 1 else c[..., None]).mT.flatten(1, 2)
             pieces.append(values if offset is None else values + offset)
         return torch.cat(pieces)
 

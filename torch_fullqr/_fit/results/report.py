@@ -105,7 +105,7 @@ def _spread(names: list[str], values: Tensor) -> list[Sequence[str]]:
         return []
     if values.is_complex():
         names, values = [f"|{name}|" for name in names], values.abs()
-    array = values.to("cpu", torch.float64).numpy()
+    array = values.cpu().double().numpy()
     quantiles = numpy.quantile(array, list(_QUANTILES.values()), axis=0)
     return [
         (name, *(f"{q:.6g}" for q in row)) for name, row in zip(names, quantiles.T, strict=True)

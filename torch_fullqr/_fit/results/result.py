@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._base.arguments import cast
-from ..._base.torch_private import is_plain, no_autocast
+from ..._base.precision import full_precision
+from ..._base.torch_private import is_plain
 from ..iteration.status import FitStatus, explain, tally
 from ..linear.system import constants
 from ..models.model import join_parts
@@ -104,12 +105,13 @@ class FitResult:
     @property
     def covariance(self) -> Tensor:
         """Of the coefficients, curve by curve, and then alpha. Complex: real parts come first."""
-        covariance = self._uncertainty().covariance(self._ties)
+        with full_precision():
+            covariance = self._uncertainty().covariance(self._ties)
         return covariance.view(self.status.shape + covariance.shape[1:]).to(self.alpha.dtype)
 
     def predict(self, x: Any, *, per_curve_x: bool | None = None) -> Tensor:
         """The fitted model `(..., [s], m)` at x, which by default is laid out as in the fit."""
-        with no_autocast():
+        with full_precision():
             at = self._fitted.at(x, self._curves, per_curve_x, False)
             return self._as_curves(at.values(), at.is_scalar)
 

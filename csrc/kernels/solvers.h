@@ -1,0 +1,6 @@
+// The kernels of FULLQR_SOLVER_KERNELS.
+#pragma once
+
+#include "kernels/augmented_derivatives.h"
+#include "kernels/least_squares.h"
+#include "kernels/null_space.h"
