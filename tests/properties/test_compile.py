@@ -161,3 +161,23 @@ def test_opcheck(name, dtype, path):
         if name == "solve":  # its factors are constants
             leaves[1:4] = [a.detach() for a in leaves[1:4]]
         torch.library.opcheck(function, leaves, test_utils=checks)
+
+
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch has no such tag")
+def test_just_the_operators_that_read_values_are_kept_out_of_cuda_graphs():
+    """A meta tensor has no values to read, and is otherwise treated as a GPU's is."""
+    waiting = set()
+    for (function, *_), arguments in recorded(torch.float64).calls.items():
+        name = function.__name__.split(".")[0]
+        try:
+            registry.OPERATORS[name].compute(
+                [a.detach().to("meta") if torch.is_tensor(a) else a for a in arguments]
+            )
+        except (NotImplementedError, RuntimeError):
+            waiting.add(name)
+    tagged = {
+        name
+        for name, cls in registry.OPERATORS.items()
+        if torch.Tag.cudagraph_unsafe in cls.overload.tags
+    }
+    assert tagged == waiting == {"refuse", "linalg_lstsq"}

@@ -23,7 +23,9 @@ Tensors = tuple[Tensor, ...]
 Optionals = Sequence[Tensor | None]
 
 _library = torch.library.Library("torch_fullqr", "DEF")
-_NOT_IN_CUDA_GRAPHS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
+_NOT_IN_CUDA_GRAPHS = (
+    (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
+)
 
 
 def is_tracked(*arguments: object) -> bool:

@@ -1,8 +1,6 @@
 """The public `fit`."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import TYPE_CHECKING, Any, ParamSpec
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -18,6 +16,7 @@ from .iteration.solution import Solution
 from .iteration.solve import solve
 from .iteration.status import FitStatus, explain, tally
 from .linear.system import constants
+from .models.sampling import never_compiled
 from .models.user import Function
 from .problem.arguments import Arguments
 from .problem.inputs import read_problem
@@ -34,21 +33,7 @@ if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 
-_P = ParamSpec("_P")
-
-
-def _never_compiled(function: Callable[_P, FitResult]) -> Callable[_P, FitResult]:
-    """`torch.compiler.disable`, without importing the compiler before it is in use."""
-
-    @wraps(function)
-    def call(*arguments: _P.args, **options: _P.kwargs) -> FitResult:
-        eager = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
-        return eager(*arguments, **options)
-
-    return call
-
-
-@_never_compiled
+@never_compiled
 def fit(
     basis: Function,
     x: Any,

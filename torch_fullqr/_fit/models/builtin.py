@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..arrays import as_tensor
+from ..arrays import as_tensor, beside
 from . import families
 from .families import CUSTOM, FAMILIES, POWER, Family
 from .user import Function, Names, UserFunction, entries
@@ -58,10 +58,8 @@ class Basis:
             alpha = flattened(values, self)[0]
         if not (isinstance(alpha, Tensor) and isinstance(x, Tensor)):
             given = [value for value in (alpha, x) if isinstance(value, Tensor)]
-            device = given[0].device if given else None
-            alpha, x = (
-                torch.atleast_1d(as_tensor(*pair, device)) for pair in (("alpha", alpha), ("x", x))
-            )
+            pair = (torch.atleast_1d(as_tensor(*named)) for named in (("alpha", alpha), ("x", x)))
+            alpha, x = (beside(X, given[0]) if given else X for X in pair)
         if not (alpha.is_floating_point() or alpha.is_complex()):
             alpha = alpha.to(x.dtype if x.is_floating_point() else torch.get_default_dtype())
         return expand(self, int(alpha.shape[-1])).columns(alpha, x)

@@ -15,7 +15,6 @@ from torch.compiler import is_dynamo_compiling
 
 from ..._base.arguments import cast
 from ..._base.precision import is_lowered
-
 from ..programs.special import polynomial, weideman
 
 

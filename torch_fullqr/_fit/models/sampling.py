@@ -1,9 +1,10 @@
 """Runs a model on one curve, to learn its shape and to record it."""
 
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +17,20 @@ from ..programs.recording import Recorder
 from ..programs.steps import Kind
 from .builtin import Basis
 from .definition import Definition
+
+_P = ParamSpec("_P")
+_Result = TypeVar("_Result")
+
+
+def never_compiled(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
+    """`torch.compiler.disable`, without importing the compiler before it is in use."""
+
+    @wraps(function)
+    def call(*arguments: _P.args, **options: _P.kwargs) -> _Result:
+        eager = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return eager(*arguments, **options)
+
+    return call
 
 
 def _uncompiled() -> AbstractContextManager[Any]:

@@ -132,7 +132,9 @@ class Prediction:
         for fits, (Phi, _, _, offset) in self._evaluations(self.source):
             c = self.fitted.coefficients[fits]
             # Curves that share a basis are the columns of one product.
-            values = times(Phi, c.mT[:, None] if Phi.shape[1] == 1 else c[..., None]).mT.flatten(1, 2)
+            values = times(Phi, c.mT[:, None] if Phi.shape[1] == 1 else c[..., None]).mT.flatten(
+                1, 2
+            )
             pieces.append(values if offset is None else values + offset)
         return torch.cat(pieces)
 

@@ -13,6 +13,7 @@ from ..._base.torch_private import is_plain
 from ..iteration.status import FitStatus, explain, tally
 from ..linear.system import constants
 from ..models.model import join_parts
+from ..models.sampling import never_compiled
 from ..models.user import Function, Names, named
 from ..problem.parameters import places
 from ..problem.problem import Ties
@@ -103,18 +104,21 @@ class FitResult:
         return errors.view(self.coefficients.shape).to(self.alpha.dtype)
 
     @property
+    @never_compiled
     def covariance(self) -> Tensor:
         """Of the coefficients, curve by curve, and then alpha. Complex: real parts come first."""
         with full_precision():
             covariance = self._uncertainty().covariance(self._ties)
         return covariance.view(self.status.shape + covariance.shape[1:]).to(self.alpha.dtype)
 
+    @never_compiled
     def predict(self, x: Any, *, per_curve_x: bool | None = None) -> Tensor:
         """The fitted model `(..., [s], m)` at x, which by default is laid out as in the fit."""
         with full_precision():
             at = self._fitted.at(x, self._curves, per_curve_x, False)
             return self._as_curves(at.values(), at.is_scalar)
 
+    @never_compiled
     def confidence_band(
         self, x: Any, level: float = 0.95, *, per_curve_x: bool | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -205,6 +209,7 @@ class FitResult:
     def _uncertainty(self) -> Uncertainty:
         return self._uncertainties()[0]
 
+    @never_compiled
     def _uncertainties(self) -> list[Uncertainty]:
         if self._estimated or not self._estimate:
             return self._estimated
