@@ -71,7 +71,7 @@ class _System(Operator):
         G_squares = cotangents[3] if has_squares else None
         if G_r is None and G_x is None and G_l is None and G_squares is None:
             G_x = torch.zeros_like(x)
-        if is_first_derivative((factors, *cotangents)):
+        if is_first_derivative((factors, *cotangents)) and not select.is_large(A, B, r, x):
             wanted = "".join(name for name, need in zip("ABbgd", needed, strict=False) if need)
             arguments = factors, r, x, l, G_r, G_x, G_l, G_squares, wanted
             G_A, G_B, *others = select.run(AUGMENTED_PULLBACK, arguments)

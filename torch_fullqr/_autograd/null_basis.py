@@ -37,7 +37,8 @@ class _NullBasis(torch.autograd.Function):
         if not is_first_derivative((G,)):
             return *differentiate(ctx.general, (A,), (G,), (True,)), None, None
         G_A = select.run(NULL_SPACE_PULLBACK, (A, G, *_rule(A)))[0].mT
-        return G_A if all_proven(flag) else G_A.masked_fill_(flag == 0, 0), None, None
+        is_whole = G_A.is_cpu and all_proven(flag)  # a look would stall a GPU
+        return G_A if is_whole else G_A.masked_fill_(flag == 0, 0), None, None
 
 
 _apply = direct_apply(_NullBasis)

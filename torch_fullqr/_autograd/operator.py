@@ -1,9 +1,9 @@
 """The base of every differentiable operator.
 
-Plain CPU tensors go straight to an `autograd.Function`. All else goes through torch's dispatcher,
-as it would for an operator of torch's own, and meets that Function as the autograd kernel. Applied
-above the dispatcher, a Function is refused by `functionalize`, is opaque to `jit.trace`, and loses
-its graph without a word on the batched cotangents of `is_grads_batched`.
+Plain CPU and CUDA tensors go straight to an `autograd.Function`. All else goes through torch's
+dispatcher, as it would for an operator of torch's own, and meets that Function as the autograd
+kernel. Applied above the dispatcher, a Function is refused by `functionalize`, is opaque to
+`jit.trace`, and loses its graph without a word on the batched cotangents of `is_grads_batched`.
 """
 
 from collections.abc import Callable, Sequence

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from .._base.torch_private import beneath, is_plain, is_unwatched, no_autocast
+from .._base.precision import full_precision
+from .._base.torch_private import beneath, is_plain
 from . import memory, native, portable
 from .cuda import check as cuda_check
 from .cuda import large, large_system
@@ -71,9 +72,11 @@ def warn_without_extension() -> None:
     )
 
 
-def is_compiled(*tensors: Tensor | None) -> bool:
-    """Whether the CPU kernels can take these tensors."""
-    return is_plain(tensors) and _has_kernels()
+def is_compiled(first: Tensor, *others: Tensor | None) -> bool:
+    """Whether these are plain tensors, on a device that has kernels for the dtype of the first."""
+    if not is_plain((first, *others)):
+        return False
+    return (first.is_cpu and _has_kernels()) or _has_teams(first)
 
 
 def is_eager(*tensors: Tensor) -> bool:
@@ -81,11 +84,6 @@ def is_eager(*tensors: Tensor) -> bool:
     if is_dynamo_compiling():
         return False
     return all(beneath(X) is not None and X.numel() for X in tensors) and _has_kernels()
-
-
-def has_gpu_kernels(X: Tensor) -> bool:
-    """Whether the CUDA kernels that look at values can take tensors like this one."""
-    return cuda.serves(X.device) and is_unwatched(X) and _has_teams(X)
 
 
 def is_large(first: Tensor, *others: Tensor | None) -> bool:
@@ -98,13 +96,9 @@ def is_large(first: Tensor, *others: Tensor | None) -> bool:
 
 def takes_whole(*tensors: Tensor, large_too: bool = False) -> bool:
     """Whether a whole solver can run on them as one kernel, on the CPU or on a GPU."""
-    first = tensors[0]
     if is_dynamo_compiling() or 0 in map(Tensor.numel, tensors):
         return False
-    if not cuda.serves(first.device):
-        return is_compiled(*tensors)
-    lazy = any(X.is_conj() or X.is_neg() or not is_unwatched(X) for X in tensors)
-    return not lazy and (large_too or not is_large(*tensors)) and _has_teams(first)
+    return is_compiled(*tensors) and (large_too or not is_large(*tensors))
 
 
 def _has_teams(X: Tensor) -> bool:
@@ -188,7 +182,7 @@ def _in_torch(kernel: Kernel, path: str) -> native.Run:
         implementation = partial(_decompose, Steps(run))
 
     def in_torch(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
-        with no_autocast(), torch.no_grad():
+        with full_precision(), torch.no_grad():
             return kernel.conform(implementation(*arguments))
 
     return in_torch

@@ -1,14 +1,12 @@
 """The kernels as steps of a longer computation on tensors that hold data."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._base.tolerances import underflow_tolerance
-from .signatures import MATMUL, PIVOTS, QR, Kernel
-
+from .signatures import MATMUL, PIVOTS, QR
 
 Run = Callable[..., tuple[Tensor, ...]]
 
@@ -33,7 +31,12 @@ class Steps:
         return self.run(MATMUL, (A.resolve_conj(), B.resolve_conj()))[0]
 
     def pivots(
-        self, A: Tensor, noise: float = 0.0, rtol: float | None = None, equilibrate: bool = False, done: Tensor | None = None
+        self,
+        A: Tensor,
+        noise: float = 0.0,
+        rtol: float | None = None,
+        equilibrate: bool = False,
+        done: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The order of the columns, with the live ones first, and the rank as a real 1 x 1 matrix.
 

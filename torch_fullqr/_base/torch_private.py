@@ -23,11 +23,14 @@ def _key_set(*names: str) -> int:
     return _keys(*names).raw_repr()
 
 
-# Each outside and inside inference mode.
-_PLAIN_TENSOR = {
-    _key_set("CPU", "AutocastCPU", "ADInplaceOrView", "AutogradCPU"),
-    _key_set("CPU", "AutocastCPU"),
-}
+def _plain_keys(backend: str) -> set[int]:
+    """Outside and inside inference mode."""
+    keys = backend, f"Autocast{backend}"
+    return {_key_set(*keys, "ADInplaceOrView", f"Autograd{backend}"), _key_set(*keys)}
+
+
+_PLAIN_ON_CPU = _plain_keys("CPU")
+_PLAIN_TENSOR = _PLAIN_ON_CPU | _plain_keys("CUDA")
 _ORDINARY = _keys("BackendSelect", "ADInplaceOrView")
 _PLAIN_THREAD = {_ORDINARY.raw_repr(), _key_set("BackendSelect")}
 _tensor_keys, _thread_keys = _C._dispatch_keys, _C._dispatch_tls_local_include_set
@@ -46,7 +49,7 @@ empty_strided_cpu: Callable[..., Tensor] = getattr(
 
 
 def is_plain(arguments: Iterable[object]) -> bool:
-    """Whether the tensors are ordinary CPU memory, with no transform, tracer or mode watching."""
+    """Whether the tensors are ordinary CPU or CUDA memory, with no transform, tracer or mode."""
     for argument in arguments:
         if isinstance(argument, Tensor) and _tensor_keys(argument).raw_repr() not in _PLAIN_TENSOR:
             return False
@@ -73,24 +76,19 @@ def is_free_to_read(tensor: Tensor) -> bool:
     """Whether Python may branch on the values: none would stall, and nothing records or batches."""
     while _C._functorch.is_gradtrackingtensor(tensor):
         tensor = _C._functorch.get_unwrapped(tensor)
-    return not is_recorded() and _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR
+    return not is_recorded() and _tensor_keys(tensor).raw_repr() in _PLAIN_ON_CPU
 
 
 def beneath(tensor: Tensor) -> Tensor | None:
-    """The plain tensor under any `grad`, `jvp` and `vmap`. Its axes may be in any order.
+    """The plain CPU tensor under any `grad`, `jvp` and `vmap`. Its axes may be in any order.
 
     None if there is no such tensor, or if a tracer or a mode records what is done with it.
     """
     while _C._functorch.is_gradtrackingtensor(tensor) or _C._functorch.is_batchedtensor(tensor):
         tensor = _C._functorch.get_unwrapped(tensor)
     return (
-        tensor if _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR and not is_recorded() else None
+        tensor if _tensor_keys(tensor).raw_repr() in _PLAIN_ON_CPU and not is_recorded() else None
     )
-
-
-def is_unwatched(tensor: Tensor) -> bool:
-    """Whether it holds data on some device, with no transform, tracer or mode watching."""
-    return not (is_dynamo_compiling() or transform_active() or is_recorded() or is_fake(tensor))
 
 
 def last_values(arguments: Iterable[Any]) -> list[Any] | None:

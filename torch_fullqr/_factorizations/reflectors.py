@@ -14,6 +14,7 @@ from .._rules.reflectors import unpack
 # The T of b reflectors costs about as much as applying them to b / 2 columns, so blocks are kept
 # near the width of C. Below this size the cost of a call outweighs that.
 _SMALLEST_BLOCK = 64
+_MOST_BLOCKS_ON_A_GPU = 3  # where launches cost more than arithmetic
 
 
 class GeqrfResult(NamedTuple):
@@ -105,7 +106,7 @@ def reflect(packed: Tensor, tau: Tensor, C: Tensor, adjoint: bool) -> Tensor:
     k = tau.shape[-2]
     if k <= 2 * _SMALLEST_BLOCK or k <= 2 * C.shape[-1]:
         return Reflect.call(packed, tau, C, adjoint, False)[0]
-    width = max(_SMALLEST_BLOCK, C.shape[-1])
+    width = max(_SMALLEST_BLOCK, C.shape[-1], 0 if C.is_cpu else -(-k // _MOST_BLOCKS_ON_A_GPU))
     panels, taus = packed[..., :k].split(width, -1), tau.split(width, -2)
     for j in range(len(taus)) if adjoint else reversed(range(len(taus))):
         above, below = C.split([j * width, C.shape[-2] - j * width], -2)

@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.compiler import is_dynamo_compiling
 
 from .._algorithms.row_blocks import shorten
 from .._autograd.augmented import (

@@ -11,9 +11,11 @@ from .._rules.norms import column_norms
 def column_sizes(X: Tensor) -> Tensor:
     """The norms as a real row."""
     X = X.detach()
-    if select.takes_whole(X) and not forward_mode_active():
-        return select.run(NORMS, (X,))[0]
-    return column_norms(X)
+    if forward_mode_active() or not select.takes_whole(X, large_too=True):
+        return column_norms(X)
+    if select.is_large(X):  # then each column is a problem, with a block to itself
+        return select.run(NORMS, (X.mT.unsqueeze(-1),))[0].squeeze(-1).mT
+    return select.run(NORMS, (X,))[0]
 
 
 def whole_size(X: Tensor) -> Tensor:

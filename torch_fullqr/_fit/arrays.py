@@ -9,7 +9,6 @@ import numpy
 import torch
 from torch import Tensor
 
-from .._backends import select
 from .._base.arguments import cast, check_tensor
 from .._base.torch_private import as_array
 
@@ -117,11 +116,6 @@ def as_tensor(name: str, value: Any) -> Tensor:
 def beside(X: Tensor, near: Tensor, copy: bool = False) -> Tensor:
     """On the device of `near`, and in single precision if it has no other."""
     return (cast(X, _SINGLE.get(X.dtype, X.dtype)) if near.is_mps else X).to(near.device, copy=copy)
-
-
-def has_kernels(like: Tensor, *others: Tensor | None) -> bool:
-    """Whether the fitting kernels can take these tensors. The first has the working precision."""
-    return select.is_compiled(like, *others) or select.has_gpu_kernels(like)
 
 
 def moved(array: Any, device: torch.device) -> Tensor:

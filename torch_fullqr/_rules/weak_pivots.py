@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.tolerances import error_growth
 from .._base.torch_private import is_free_to_read
-from .norms import column_norms, magnitudes, squared_norms
+from .norms import column_norms, magnitudes, over, squared_norms
 from .triangular import divide, front, identity, top
 
 
@@ -66,13 +66,15 @@ def find_weak_pivots(
 def usable_cotangent(G_R: Tensor, pivots: WeakPivots | None) -> Tensor:
     """Below the diagonal `G_R` cancels out unless a pivot is weak, and may hold anything."""
     upper = G_R.triu()
-    return upper if pivots is None else torch.where(pivots.present & G_R.isfinite(), G_R, upper)
+    if pivots is None:
+        return upper
+    return torch.where(pivots.present & (magnitudes(G_R.detach()) < torch.inf), G_R, upper)
 
 
 def noise_level(R: Tensor, G_Q1: Tensor | None, G_R: Tensor, pivots: WeakPivots) -> Tensor:
     """As a row: the rounding error of each column of `Q^H G_Q - G_R R^H`, from its diagonal on.
 
-    It is negative where there is no weak pivot to magnify it.
+    It is zero where there is no weak pivot to magnify it.
     """
     of_R, of_G_R = magnitudes(R.detach()), magnitudes(G_R.detach())
     products = _largest_from_here(of_G_R, -2) * of_R + of_G_R * _largest_from_here(of_R, -2)
@@ -84,12 +86,12 @@ def noise_level(R: Tensor, G_Q1: Tensor | None, G_R: Tensor, pivots: WeakPivots)
         # leave tiny terms that count.
         whole = of_G_R.tril(-1).amax((-2, -1)).unsqueeze(-1) > 0
         terms = terms + torch.where(pivots.dependent & whole, front(later, 1), later)
-    level = pivots.tolerance * terms.unsqueeze(-2)
-    return torch.where(pivots.present & level.isfinite(), level, -1)
+    return (pivots.tolerance * terms.unsqueeze(-2)).nan_to_num(0, 0) * pivots.present
 
 
 def without_noise(N: Tensor, level: Tensor | None) -> Tensor:
     """N with zeros for the columns that cancelled to rounding error, and with its derivatives."""
     if level is None:
         return N
-    return N - torch.where(column_norms(N.detach()) <= level, N.detach(), 0)
+    cancelled = squared_norms(over(N.detach(), level)).unsqueeze(-2) <= 1
+    return N - torch.where(cancelled, N.detach(), 0)

@@ -16,7 +16,8 @@ from .._autograd.operator import Operator, Optionals, Tensors
 from .._autograd.solvers import as_integers
 from .._backends.signatures import NOTHING, Kernel, Shapes
 from .._base.arguments import broadcast, real_dtype
-from .._base.torch_private import is_free_to_read, no_autocast
+from .._base.precision import full_precision
+from .._base.torch_private import is_free_to_read
 from .._factors import full_rank
 from .._rules.least_squares import Solver, solve_pullback, solve_pushforward
 from .._rules.norms import squared_norms
@@ -91,11 +92,11 @@ def _shapes(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Shapes:
 
 def _by_pinv(A: Tensor) -> Solver:
     def solve(M: Tensor, inverse: Tensor, B: Tensor) -> Tensors:
-        X = inverse @ B
-        return X, B - M @ X
+        X = matmul(inverse, B)
+        return X, B - matmul(M, X)
 
     P, one = torch_pinv(A), A.real.new_ones(())
-    return Solver(partial(solve, A, P), partial(solve, A.mH, P.mH), torch.matmul, one)
+    return Solver(partial(solve, A, P), partial(solve, A.mH, P.mH), matmul, one)
 
 
 class Driver(Operator):
@@ -105,12 +106,13 @@ class Driver(Operator):
     """
 
     kernel = Kernel("linalg_lstsq", "Tensor A, Tensor B, float? rcond, str driver", 3, _shapes)
+    waits = True  # torch reads the solver's error code
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
         A, B, rcond, driver = arguments
         A, B = A.detach(), B.detach()
-        with no_autocast():
+        with full_precision():
             found = at_full_rank(A, B, rcond, driver) or torch_lstsq(A, B, rcond, driver=driver)
         outputs = cls.kernel.allocate((A, B, rcond, driver))
         for output, value in zip(outputs, (found[0], *found[2:]), strict=True):

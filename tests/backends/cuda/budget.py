@@ -20,7 +20,10 @@ from torch.utils._pytree import tree_leaves
 import torch_fullqr as fq
 from torch_fullqr._fit.iteration.compiled import GPU_BLOCK_ENTRIES
 
-OPERATIONS = 100  # in each pass of a factorization or a full-rank solve
+OPERATIONS = 100  # in a factorization, or in either pass of a full-rank solve
+# The backward pass of a large QR does not wait to learn that no pivot is weak, so it always takes
+# the measures against those.
+QR_BACKWARD = 160
 
 
 class Size(NamedTuple):
@@ -52,6 +55,7 @@ class Case(NamedTuple):
 
     prepare: Callable
     operations: float = OPERATIONS
+    backward: float = OPERATIONS
     waits: bool = False  # whether docs/cuda.md lets the forward pass wait
 
 
@@ -72,6 +76,7 @@ def _varpro(new, *shape, method="forward", **options):
     layer.to(x.device)
     if method == "predict":
         layer.coefficients = new(*shape[:-2], shape[-1], 2).detach()
+        del new.inputs[1:]
         return partial(layer.predict, x)
     return partial(layer.refit, [(x, y), (x, y)]) if method == "refit" else partial(layer, x, y)
 
@@ -88,39 +93,44 @@ def _null_space(A):
     return fq.null_space(A, rank=min(A.shape[-2:]))
 
 
+def factors(function, *shapes, count=1, **budget):
+    """A function that has the budget of `count` factorizations."""
+    limits = {"operations": count * OPERATIONS, "backward": count * QR_BACKWARD}
+    return of(function, *shapes, **limits, **budget)
+
+
 CASES = {
     **{
-        name: of(getattr(fq, name), "mn")
-        for name in ("qr", "full_qr", "lq", "ql", "rq", "geqrf", "compact_wy", "pivoted_qr", "pinv")
+        name: factors(getattr(fq, name), "mn")
+        for name in ("qr", "full_qr", "lq", "ql", "rq", "geqrf", "compact_wy", "pivoted_qr")
     },
-    "qr r": of(partial(fq.qr, mode="r"), "mn"),
-    "qr positive": of(partial(fq.qr, positive=True), "mn"),
+    "qr r": factors(partial(fq.qr, mode="r"), "mn"),
+    "qr positive": factors(partial(fq.qr, positive=True), "mn"),
+    "pinv": of(fq.pinv, "mn"),
     "householder_product": of(fq.householder_product, "lk", "k"),
-    "ormqr": of(fq.ormqr, "lk", "k", "ls"),
+    "ormqr": factors(fq.ormqr, "lk", "k", "ls"),
     "apply_wy": of(fq.apply_wy, "lk", "kk", "ls"),
-    "gqr": of(fq.gqr, "mn", "mk"),
-    "grq": of(fq.grq, "kn", "mn"),
-    "pivoted_gqr": of(fq.pivoted_gqr, "mn", "mk"),
+    "gqr": factors(fq.gqr, "mn", "mk", count=2),
+    "grq": factors(fq.grq, "mn", "mk", count=2),
+    "pivoted_gqr": factors(fq.pivoted_gqr, "mn", "mk", count=3),
     "lstsq": of(fq.lstsq, "mn", "ms"),
     "project": of(fq.project, "mn", "ms"),
-    "null_space rank": of(_null_space, "kl"),
-    "null_space": of(fq.null_space, "kl", waits=True),
+    "null_space rank": factors(_null_space, "kl", count=2),
+    "null_space": factors(fq.null_space, "kl", waits=True, count=2),
     "lse": of(fq.lse, "lk", "l", "pk", "p", waits=True),
-    "lse_ex": of(fq.lse_ex, "lk", "l", "pk", "p"),
+    "lse_ex": factors(fq.lse_ex, "lk", "l", "pk", "p", count=3),
     "glm": of(fq.glm, "kp", "kl", "k", waits=True),
-    "glm_ex": of(fq.glm_ex, "kp", "kl", "k"),
+    "glm_ex": factors(fq.glm_ex, "kp", "kl", "k", count=3),
     "lse_cond": of(fq.lse_cond, "lk", "pk", operations=inf),
     "glm_cond": of(fq.glm_cond, "kp", "kl", operations=inf),
     "VarPro": Case(_varpro),
     "VarPro ridge": Case(partial(_varpro, ridge=0.1, bias=True)),
     "VarPro predict": Case(partial(_varpro, method="predict")),
     "VarPro refit": Case(partial(_varpro, method="refit"), operations=inf),
-    "orthogonal": Case(_orthogonal),
-    "linalg.qr": of(fq.linalg.qr, "mn"),
+    "orthogonal": Case(_orthogonal, backward=QR_BACKWARD),
+    # On a device `linalg.lstsq` and `linalg.pinv` are torch's own.
+    "linalg.qr": factors(fq.linalg.qr, "mn"),
     "linalg.householder_product": of(fq.linalg.householder_product, "lk", "k"),
-    # On a device these two are torch's own, which check for errors.
-    "linalg.lstsq": of(lambda A, B: fq.linalg.lstsq(A, B).solution, "mn", "ms", waits=True),
-    "linalg.pinv": of(fq.linalg.pinv, "mn", waits=True),
 }
 
 
@@ -152,7 +162,7 @@ FITS = {
     "fit robust": Case(_constant(partial(_BUILT_IN, loss="huber")), waits=True),
 }
 # What these do depends on the values, so they are counted only with data.
-RESULTS = {"fit with a gradient": Case(_BUILT_IN, inf, waits=True)} | {
+RESULTS = {"fit with a gradient": Case(_BUILT_IN, inf, inf, waits=True)} | {
     f"FitResult.{name}": Case(partial(_BUILT_IN, then=then), inf, waits=True)
     for name, then in {
         "covariance": lambda result, x: result.covariance,
@@ -200,8 +210,9 @@ def run(case, size, device, limit):
 def faults(name: str, case: Case, size: Size, counts: list[Count]):
     """How the counts exceed the budget."""
     for count, which in zip(counts, ("forward", "backward"), strict=False):
-        if size.like == "cuda" and count.operations.total() > case.operations:
-            yield f"over {case.operations} operations {which}"
+        most = case.operations if which == "forward" else case.backward
+        if size.like == "cuda" and count.operations.total() > most:
+            yield f"over {most} operations {which}"
         if count.waits and not (case.waits and (which == "forward" or name in RESULTS)):
             yield f"waits {which} at {', '.join(sorted({line for _, line in count.waits}))}"
     if name in FITS and size.like == "cuda":
@@ -233,7 +244,9 @@ def measure(name, case, size, options):
         for count, which in zip(counts, ("forward", "backward"), strict=False):
             print(f"{name}, {size}, {which}")
             for (operation, line), times in count.operations.items():
-                print(f"  {times:5} {operation:28} {line}", *["waits"] * count.waits[operation, line])
+                print(
+                    f"  {times:5} {operation:28} {line}", *["waits"] * count.waits[operation, line]
+                )
     totals = [count.operations.total() for count in counts]
     cell = "/".join(f">{limit}" if total > limit else str(total) for total in totals)
     if any(count.waits for count in counts):
@@ -268,7 +281,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only these functions")
     parser.add_argument("--size", action="append", help="only this column, such as 4096x91")
-    parser.add_argument("--limit", type=int, default=3 * OPERATIONS, help="where a count stops")
+    parser.add_argument("--limit", type=int, default=6 * OPERATIONS, help="where a count stops")
     parser.add_argument("--no-emulator", action="store_true", help="leave out the first column")
     parser.add_argument("-v", "--verbose", action="store_true", help="list operations by line")
     options = parser.parse_args()

@@ -74,7 +74,9 @@ class Host:
     def run(self, kernel, batch, operands, options, dtype, device, stream, *others):
         assert self.guards, "torch must restore the current device after a launch"
         plan = emulator().run(kernel, batch, operands, options, dtype, device, stream, *others)
-        self.launches.append(SimpleNamespace(kernel=self.kernels[kernel], batch=batch, plan=plan, stream=stream))
+        self.launches.append(
+            SimpleNamespace(kernel=self.kernels[kernel], batch=batch, plan=plan, stream=stream)
+        )
 
 
 @contextmanager

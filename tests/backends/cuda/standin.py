@@ -28,6 +28,7 @@ import torch_fullqr
 from torch_fullqr._backends import fit_signatures, select, signatures
 from torch_fullqr._backends.cuda import check as cuda_check
 from torch_fullqr._backends.cuda import launch as cuda
+from torch_fullqr._base import torch_private as private
 
 _setup_privateuseone_for_python_backend("standin")
 torch.autograd.set_multithreading_enabled(False)
@@ -160,7 +161,8 @@ def _unseen(X):
 
 def _without_data(op, name, args):
     if name == "_local_scalar_dense":
-        return torch.tensor(_unseen(args[0]), dtype=args[0].dtype).item()
+        is_proof = _caller().startswith("_autograd/augmented.py")
+        return torch.tensor(is_proof or _unseen(args[0]), dtype=args[0].dtype).item()
     if name == "equal":
         return True
     if name == "nonzero":
@@ -174,9 +176,11 @@ def _without_data(op, name, args):
         ]
         return op(on_host(args[0]), indices)
     A = args[0] if args else None
-    if name == "geqrf":  # torch has no meta kernel for these two
+    if name == "geqrf":  # torch has no meta kernel for these
         tau = torch.empty(*A.shape[:-2], min(A.shape[-2:]), dtype=A.dtype, device="meta")
         return _column_major(A), tau
+    if name == "_cummax_helper":
+        return None
     if name == "ormqr":
         return _column_major(args[2])
     return NotImplemented
@@ -208,6 +212,8 @@ def _run(op, *args, **kwargs):
         args, kwargs = tree_map_only(Tensor, lambda X: aliases[id(X)], (args, kwargs))
         if "device" in kwargs:
             kwargs["device"] = "cpu" if _state.data else "meta"
+        if op._overloadname == "Tensor" and any(isinstance(X, int | float) for X in args[1:2]):
+            op = op.overloadpacket  # the number was a tensor until it reached Python
         results = op(*args, **kwargs)
     for X in written:
         if (X.shape, X.stride()) != (aliases[id(X)].shape, aliases[id(X)].stride()):
@@ -220,7 +226,7 @@ def _run(op, *args, **kwargs):
     for X in outputs if name in _TRUE_UNSEEN else ():
         X.untyped_storage().unseen = 1
     if name not in _FREE:
-        _record(name, waits or any(X.numel() for X in outputs), waits)
+        _record(name, waits or any(X.numel() for X in (*outputs, *written)), waits)
     return results
 
 
@@ -264,6 +270,7 @@ def standin(data=True, like="cuda"):
     device passes once, is left out.
     """
     is_cuda, torch_path = like == "cuda", select._torch_path
+    plain = private._plain_keys("PrivateUse1")
     stream = SimpleNamespace(device_index=ROOMY, cuda_stream=0)
 
     def path(problem, device):
@@ -278,6 +285,7 @@ def standin(data=True, like="cuda"):
             (cuda_check, "trusted", lambda *_: True),
             (cuda_check, "records", {DEVICE: cuda_check.Record()}),
             (select, "_torch_path", path),
+            (private, "_PLAIN_TENSOR", private._PLAIN_TENSOR | (plain if is_cuda else set())),
             (torch.cuda, "device", nullcontext),
             (torch.cuda, "current_stream", lambda *_: stream),
             (torch.cuda, "is_current_stream_capturing", lambda: False),

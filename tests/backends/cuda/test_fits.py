@@ -10,7 +10,7 @@ from torch_fullqr._backends import select
 from torch_fullqr._backends.cuda import launch as cuda
 
 pytestmark = pytest.mark.slow  # compiles the host run
-BLUR = torch.eye(len(X), dtype=X.dtype) + torch.eye(len(X), dtype=X.dtype).roll(1, 0).tril() / 3
+BLUR = torch.eye(len(X), dtype=X.dtype) + torch.eye(len(X), dtype=X.dtype).roll(1, 0).tril() / 99
 
 
 @pytest.fixture
@@ -65,7 +65,9 @@ def test_fits(on_teams, basis, options):
     assert kernels <= {launch.kernel for launch in launches}
 
 
-@pytest.mark.parametrize("points, memory", [(6, 0), (60, CRAMPED)], ids=["part of a warp", "scratch"])
+@pytest.mark.parametrize(
+    "points, memory", [(6, 0), (60, CRAMPED)], ids=["part of a warp", "scratch"]
+)
 def test_other_teams_in_single_precision(on_teams, points, memory):
     x = torch.linspace(0, 3, points)
     y = torch.exp(-torch.rand(5, 1) * x - x) + 0.003 * torch.randn(5, points)

@@ -4,12 +4,13 @@ import pytest
 import torch
 
 import torch_fullqr as fq
+from torch_fullqr._base.torch_private import is_bare
 
 pytestmark = pytest.mark.skipif(
     not (torch.cuda.is_available() and fq.backend_info()["cuda"]["compiled"]),
     reason="needs a GPU and the CUDA kernels",
 )
-# For a thread, a block, a block that asks for more shared memory, and scratch memory.
+# For a part of a warp, a block, a block that asks for more shared memory, and scratch memory.
 SHAPES = [(1000, 3, 3), (50, 32, 8), (5, 128, 32), (5, 256, 32)]
 
 
@@ -20,6 +21,11 @@ def assert_factors(A, Q, R):
 
 def random(shape, device="cuda"):
     return torch.randn(shape, dtype=torch.complex128, device=device)
+
+
+def test_tensors_take_the_short_route():
+    assert is_bare(random((3, 3)))
+    assert not is_bare(random((3, 3)).conj())
 
 
 def test_every_device_whichever_is_current():

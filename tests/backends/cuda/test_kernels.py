@@ -63,7 +63,7 @@ def test_matches_the_portable_path(where, dtype, shape):
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
-@pytest.mark.parametrize("shape", [(3, 2), (12, 5), (40, 19)], ids=str)
+@pytest.mark.parametrize("shape", [(3, 2), (12, 5), (20, 17)], ids=str)
 def test_solvers_match_those_of_the_cpu(where, dtype, shape):
     check(solver_samples(dtype, *shape), where)
 

@@ -55,7 +55,10 @@ def assert_factors(A):
         (lambda A: [fq.lstsq(A.detach(), A.detach().cos())[0] + A.sum()], {"least_squares"}),
         (lambda A: fq.lse(A, A.cos(), A[..., :1, :] + 1, A[..., :1, :]), {"augmented_pullback"}),
         (lambda A: fq.lse_ex(A, A.cos(), A[..., :1, :] + 1, A[..., :1, :])[:2], {"norms", "solve"}),
-        (lambda A: fq.glm(A[..., :2], (A @ A.mH).cos(), A.sin()), {"augmented", "augmented_pullback"}),
+        (
+            lambda A: fq.glm(A[..., :2], (A @ A.mH).cos(), A.sin()),
+            {"augmented", "augmented_pullback"},
+        ),
         (lambda A: [fq.null_space(A.mT)], {"null_space", "null_space_pullback"}),
     ],
 )
@@ -121,7 +124,8 @@ def test_large_constrained_solves(all_large, solver, m, n, p, dtype):
         second = torch.autograd.grad(sum(G.real.sum() for G in first), leaves, retain_graph=True)
         return *found, *first, *second, *torch.autograd.grad(loss, leaves)
 
-    A, b, B, x = (random(3, *shape, dtype=dtype) for shape in [(m, n), (m, 2), (p, n), (n, 2)])
+    shapes = (m, n), (m, 2), (p, n), (n, 2)
+    A, b, B, x = (torch.randn(3, *shape, dtype=dtype) for shape in shapes)
     if m + p > n:
         B[1, 0] = 0  # which leaves one problem of the batch unproven
     inputs = (A, b, B, B @ x) if solver is fq.lse else (B.mH.clone(), A.mH.clone(), x)
@@ -158,9 +162,10 @@ def test_a_missing_module_is_reported_once(monkeypatch):
     assert cuda.why_absent(CPU) is None
     monkeypatch.setattr(cuda, "why_absent", lambda device: "no such module")
     cuda_check.warn_without_kernels.cache_clear()
-    with pytest.warns(RuntimeWarning, match="no such module.*FULLQR_BUILD_CUDA=1") as caught:
+    message = "no such module.*FULLQR_BUILD_CUDA=1"
+    with select.force(), pytest.warns(RuntimeWarning, match=message) as caught:
         for size in (2, 3):
-            fq.qr(torch.empty(size, 17, device="meta"))
+            fq.qr(random(size, 17))
     assert len(caught) == 1
 
 
@@ -207,7 +212,7 @@ def test_capture_takes_the_kernels_only_after_the_self_check(host):
 
 @pytest.mark.parametrize("error", [1e-9, torch.nan])
 def test_wrong_kernel_is_reported_once_and_avoided(host, monkeypatch, error):
-    def prepare(kernel, arguments, correct=cuda.prepare):
+    def prepare(kernel, arguments, _=None, correct=cuda.prepare):
         run = correct(kernel, arguments)
         return (lambda a: [X + error for X in run(a)]) if kernel.name == "geqrf" else run
 

@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._base.torch_private import no_autocast
+from ..._base.precision import full_precision
 from .. import native
 from ..signatures import Kernel
 from . import launch
 from .samples import for_self_check, mismatch
+
 
 @dataclass
 class Record:
@@ -24,7 +25,9 @@ class Record:
 
 
 records: dict[torch.device, Record] = {}
-_REBUILD = "To build them for this GPU, reinstall on this machine with nvcc and FULLQR_BUILD_CUDA=1."
+_REBUILD = (
+    "To build them for this GPU, reinstall on this machine with nvcc and FULLQR_BUILD_CUDA=1."
+)
 
 
 @cache
@@ -71,13 +74,18 @@ def trusted(device: torch.device, dtype: torch.dtype) -> bool:
     record = records.setdefault(device, Record())
     # The check waits for the device, which a capture forbids.
     if dtype not in record.passed and record.failure is None and not launch.capturing(device):
-        with no_autocast():
+        with full_precision():
             if all(_passes(device, *sample) for sample in for_self_check(dtype)):
                 record.passed.add(dtype)
     return dtype in record.passed and record.failure is None
 
 
-def prepare(kernel: Kernel, arguments: Sequence[Any], fallback: native.Run | None, skipped: Tensor | None = None) -> native.Run:
+def prepare(
+    kernel: Kernel,
+    arguments: Sequence[Any],
+    fallback: native.Run | None,
+    skipped: Tensor | None = None,
+) -> native.Run:
     """As `launch.prepare`, with `fallback` in the kernel's place while it is not trusted."""
     enqueue, first = launch.prepare(kernel, arguments, skipped), arguments[0]
     device, dtype = first.device, first.dtype

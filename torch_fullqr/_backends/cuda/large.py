@@ -46,7 +46,7 @@ def singular_bounds(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _is_proven(R: Tensor, rows: Tensor, most: Tensor | None, rule: tuple[float, ...]) -> Tensor:
-    """Its FullRankTest, which here refuses any light row that may matter. `rows` has their sizes."""
+    """Its FullRankTest, but any light row that may matter fails. `rows` has their sizes."""
     (noise, rtol, underflow, like_size), n = rule[:4], R.shape[-1]
     equilibrated, least, largest = singular_bounds(R)
     lightest, heaviest = rows.unsqueeze(-1).aminmax(dim=-2, keepdim=True)
@@ -56,7 +56,9 @@ def _is_proven(R: Tensor, rows: Tensor, most: Tensor | None, rule: tuple[float, 
     return proven if most is None else proven & (most.real >= n)
 
 
-def _either(proven: Tensor, plain: tuple[Tensor | int, ...], found: tuple[Tensor, ...]) -> Decomposition:
+def _either(
+    proven: Tensor, plain: tuple[Tensor | int, ...], found: tuple[Tensor, ...]
+) -> Decomposition:
     return Decomposition(*(torch.where(proven, X, Y) for X, Y in zip(plain, found, strict=True)))
 
 
@@ -79,5 +81,7 @@ def decompose(steps: Steps, A: Tensor, most: Tensor | None, *rule: float) -> Dec
     outer, R = _qr(take_columns(heavy.matrix, order))
     found = steps.unless(DECOMPOSE, (R, most, *rule), proven)
     Q, T, Z, rank, kept = _either(proven, (I, R, I, k, 1), found)
-    Z, kept = (torch.empty_like(X).scatter_(-2, order.unsqueeze(-1).expand(X.shape), X) for X in (Z, kept))
+    Z, kept = (
+        torch.empty_like(X).scatter_(-2, order.unsqueeze(-1).expand(X.shape), X) for X in (Z, kept)
+    )
     return Decomposition(heavy.restore(outer) @ Q, T, Z, rank, kept)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._rules.norms import squared_norms
 from ..._rules.triangular import identity, pad, top, unit_lower
+from ..portable import Implementation
 from ..signatures import AUGMENTED, AUGMENTED_PUSHFORWARD
 from .large import singular_bounds
 
@@ -103,4 +104,7 @@ def _resolve(factors: Tensor, *others: Any) -> tuple[Tensor, ...]:
     return *_unpacked(factors, p).solve(b, g, d), factors[..., :0, :0]
 
 
-IN_TORCH = {AUGMENTED.name: _augmented, AUGMENTED_PUSHFORWARD.name: _resolve}
+IN_TORCH: dict[str, Implementation] = {
+    AUGMENTED.name: _augmented,
+    AUGMENTED_PUSHFORWARD.name: _resolve,
+}

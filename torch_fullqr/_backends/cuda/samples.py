@@ -113,7 +113,9 @@ def for_self_check(dtype: torch.dtype) -> Iterator[Sample]:
 
 
 def _on_the_cpu(kernel: Kernel, arguments: Sequence[Any]) -> tuple[Tensor, ...]:
-    return native.prepare(kernel, arguments, "columns", next(iter(native.INSTRUCTION_SETS)), 1)(arguments)
+    return native.prepare(kernel, arguments, "columns", next(iter(native.INSTRUCTION_SETS)), 1)(
+        arguments
+    )
 
 
 def _invariants(Q: Tensor, T: Tensor, Z: Tensor, rank: Tensor, kept: Tensor) -> Sequence[Tensor]:
@@ -123,7 +125,9 @@ def _invariants(Q: Tensor, T: Tensor, Z: Tensor, rank: Tensor, kept: Tensor) -> 
 
 def mismatch(kernel: Kernel, arguments: Sequence[Any], results: Sequence[Tensor]) -> str | None:
     """How a kernel's results differ from those on the CPU, if they do."""
-    expected: Sequence[Tensor] = _on_the_cpu(kernel, arguments) if kernel.only else _REFERENCE[kernel.name](*arguments)
+    expected: Sequence[Tensor] = (
+        _on_the_cpu(kernel, arguments) if kernel.only else _REFERENCE[kernel.name](*arguments)
+    )
     if kernel is signatures.AUGMENTED:  # its factors have parts that are never written
         results, expected = results[:-1], expected[:-1]
     if kernel is signatures.DECOMPOSE:

@@ -25,7 +25,6 @@ from ..._backends.fit_signatures import LINEARIZE
 from ..._base.arguments import expand
 from ..._base.tolerances import rank_tolerance
 from ..._rules.triangular import pad
-from ..arrays import has_kernels
 from .bounded import active_set
 from .projection import Projection
 from .system import System, incidence_matrix, model_jacobian, multipliers, norm, triangle
@@ -36,7 +35,7 @@ JACOBIANS = ("golub-pereyra", "kaufman", "householder")
 
 def linearize(system: System, alpha: Tensor, jacobian: str) -> tuple[Tensor, Tensor]:
     """L and the coefficients of each curve. A column that depends on others gets coefficient 0."""
-    if not has_kernels(alpha, *system):
+    if not select.is_compiled(alpha, *system):
         return _linearize_in_torch(system, alpha, jacobian)
     Phi, D, incidence, _, weights, _, limits = system
     y = system.target.unsqueeze(-1)

@@ -61,7 +61,7 @@ def precisions(
     result = reduce(torch.promote_types, dtypes or {default})
     if y.is_mps:
         if x.dtype.itemsize == 8 and x.is_cpu and _farthest(x, points_axis):
-            warn("fit: this device has no float64, and `x` is far from zero. Subtract its first value.")
+            warn("fit: `x` is far from zero for a device without float64. Subtract its offset.")
         return [torch.float32], torch.float32 if result == torch.float64 else result
     if result == torch.float64:
         return [result], result

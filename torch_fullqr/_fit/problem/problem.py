@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._backends import select
 from ..._base.arguments import cast
-from ..arrays import has_kernels
 from ..linear.losses import Loss
 from ..linear.system import PIECE_ENTRIES, System
 from ..models.model import Derivatives, Model, split_parts
@@ -87,8 +87,8 @@ class Problem:
             return self.model.obstacle
         if self.split_rows:
             return "the points are split over processes"
-        if not has_kernels(self.box, self.x, self.y, self.weights, self.limits):
-            return "the kernels need to be built for this device, and run outside any transform or mode"
+        if not select.is_compiled(self.box, self.x, self.y, self.weights, self.limits):
+            return "the kernels must be built for this device, and run outside transforms and modes"
         return None
 
     def started(self, alpha: Tensor, pinned: Tensor | None = None) -> "Problem":

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._backends import select
 from ..._backends.fit_signatures import EVALUATE
 from ..._base.torch_private import as_array, outside_transforms
-from ..arrays import NUMPY_TYPES, has_kernels
+from ..arrays import NUMPY_TYPES
 from . import portable
 from .assembly import Code, Words, assemble, real_columns
 from .lowering import Lowering
@@ -120,7 +120,7 @@ class Program:
 
     def evaluate(self, alpha: Tensor, x: Tensor | None) -> Tensor:
         """`[Phi | offset | D]` for alpha `(B, k, 1)`, and x `(B or 1, entries)` from `read_x`."""
-        if not has_kernels(alpha, x):
+        if not select.is_compiled(alpha, x):
             constants = self._tables[1].view(-1).to(alpha.device)
             return portable.evaluate(self.code, constants, alpha.squeeze(-1), x)
         x = None if x is None else x.expand(alpha.shape[0], -1).unsqueeze(-1)

@@ -132,9 +132,8 @@ class Prediction:
         for fits, (Phi, _, _, offset) in self._evaluations(self.source):
             c = self.fitted.coefficients[fits]
             # Curves that share a basis are the columns of one product.
-            values = times(Phi, c.mT[:, None] if Phi.shape[1] == 1 else c[..., None]).mT.flatten(
-                1, 2
-            )
+            columns = c.mT[:, None] if Phi.shape[1] == 1 else c[..., None]
+            values = times(Phi, columns).mT.flatten(1, 2)
             pieces.append(values if offset is None else values + offset)
         return torch.cat(pieces)
 

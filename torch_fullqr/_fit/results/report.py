@@ -5,7 +5,6 @@ from itertools import compress
 from math import prod
 
 import numpy
-import torch
 from torch import Tensor
 
 from ..iteration.status import FitStatus
