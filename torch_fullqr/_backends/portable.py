@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._rules import least_squares, reflectors
 from .._rules import qr as qr_rules
-from .._rules.triangular import divide, pad
+from .._rules.triangular import pad
 from .decomposition import decompose
 from .householder import lapack_geqrf, looped_geqrf
 from .pivoting import pivots
@@ -58,25 +58,35 @@ def _substitute(B: Tensor, U: Tensor, lower: bool, unit: bool) -> tuple[Tensor]:
 
 
 def _solve(
-    Q: Tensor, T: Tensor, Z: Tensor, B: Tensor, adjoint: bool, like_size: float
+    steps: Steps, Q: Tensor, T: Tensor, Z: Tensor, B: Tensor, adjoint: bool, like_size: float
 ) -> tuple[Tensor, Tensor]:
     W = B.mH @ Q
     residual = B - Q @ W.mH
     if like_size < torch.inf:  # whatever the pivots, since a look at them would stall a GPU
         missed = residual.mH @ Q  # also what a BLAS lost by adding a long sum in sequence
         W, residual = W + missed, residual - Q @ missed.mH
-    return Z @ divide(W, T, adjoint=not adjoint).mH, residual
+    return Z @ steps.divide(W, T, adjoint=not adjoint).mH, residual
 
 
-def _solve_pullback(Q: Tensor, T: Tensor, Z: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
+def _solve_pullback(
+    steps: Steps, Q: Tensor, T: Tensor, Z: Tensor, *others: Any
+) -> tuple[Tensor, Tensor]:
     *values, adjoint, like_size, wants_A = others
     solver = least_squares.Solver(
-        lambda B: _solve(Q, T, Z, B, adjoint, like_size),
-        lambda C: _solve(Z, T, Q, C, not adjoint, like_size),
+        lambda B: _solve(steps, Q, T, Z, B, adjoint, like_size),
+        lambda C: _solve(steps, Z, T, Q, C, not adjoint, like_size),
         torch.matmul,
         least_squares.least_pivot(T),
     )
     return least_squares.transposed_pullback(solver, *values, wants_A)
+
+
+# These take `Steps` first, each of which may suit a compiled kernel where the whole does not.
+IN_STEPS: dict[str, Implementation] = {
+    "decompose": decompose,
+    "solve": _solve,
+    "solve_pullback": _solve_pullback,
+}
 
 
 def _kernels(geqrf: Implementation) -> dict[str, Implementation]:
@@ -92,9 +102,7 @@ def _kernels(geqrf: Implementation) -> dict[str, Implementation]:
         "matmul": lambda A, B: (torch.matmul(B.mT, A.mT).mT,),
         "substitute": _substitute,
         "pivots": pivots,
-        "decompose": partial(decompose, steps),
-        "solve": _solve,
-        "solve_pullback": _solve_pullback,
+        **{name: partial(function, steps) for name, function in IN_STEPS.items()},
     }
     return kernels
 

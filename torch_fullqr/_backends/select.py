@@ -176,10 +176,14 @@ def _decompose(steps: Steps, A: Tensor, *others: Any) -> tuple[Tensor, ...]:
     return decompose(steps, A, *others)
 
 
+_IN_STEPS = portable.IN_STEPS | large_system.IN_STEPS | {DECOMPOSE.name: _decompose}
+
+
 def _in_torch(kernel: Kernel, path: str) -> native.Run:
-    implementation = (large_system.IN_TORCH if kernel.only else portable.PATHS[path])[kernel.name]
-    if kernel is DECOMPOSE:  # each of its steps may still suit a compiled kernel
-        implementation = partial(_decompose, Steps(run))
+    if kernel.name in _IN_STEPS:
+        implementation: portable.Implementation = partial(_IN_STEPS[kernel.name], Steps(run))
+    else:
+        implementation = portable.PATHS[path][kernel.name]
 
     def in_torch(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
         with full_precision(), torch.no_grad():
@@ -209,7 +213,7 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
     vectors, threads = instruction_set(), _threads(problem, kernel.passes, threads)
     path = vectors and (forced.path or _cpu_path(kernel, problem, native.INSTRUCTION_SETS[vectors]))
     if kernel.only and cuda.serves(first.device):
-        if kernel.name in large_system.IN_TORCH and is_large(*arguments[: kernel.inputs]):
+        if kernel.name in large_system.IN_STEPS and is_large(*arguments[: kernel.inputs]):
             return _in_torch(kernel, "lapack")
         return cuda_check.prepare(kernel, arguments, None)
     if kernel.only and vectors and path:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base.tolerances import underflow_tolerance
-from .signatures import MATMUL, PIVOTS, QR
+from .signatures import MATMUL, PIVOTS, QR, SUBSTITUTE
 
 Run = Callable[..., tuple[Tensor, ...]]
 
@@ -29,6 +29,11 @@ class Steps:
     def matmul(self, A: Tensor, B: Tensor) -> Tensor:
         """`A @ B`."""
         return self.run(MATMUL, (A.resolve_conj(), B.resolve_conj()))[0]
+
+    def divide(self, B: Tensor, U: Tensor, adjoint: bool = False) -> Tensor:
+        """`B U^-1` or `B U^-H`, for an upper triangular U."""
+        U = U.mH if adjoint else U
+        return self.run(SUBSTITUTE, (B.resolve_conj(), U.resolve_conj(), adjoint, False))[0]
 
     def pivots(
         self,

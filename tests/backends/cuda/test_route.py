@@ -134,7 +134,7 @@ def test_large_constrained_solves(all_large, solver, m, n, p, dtype):
     torch.testing.assert_close(results(), expected)
     all_large.launches.clear()
     solver(*(X[0] for X in inputs))
-    assert not all_large.launches
+    assert {launch.kernel for launch in all_large.launches} <= {"substitute"}
 
 
 def test_large_solves_keep_light_rows(all_large):

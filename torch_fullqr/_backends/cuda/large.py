@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._rules import reflectors
 from ..._rules.norms import magnitudes, over
-from ..._rules.triangular import divide, identity, take_columns, top
+from ..._rules.triangular import identity, take_columns, top
 from ..decomposition import Decomposition, HeavyFirst
 from ..portable import q_columns
 from ..signatures import DECOMPOSE
@@ -36,19 +36,21 @@ def _qr(A: Tensor) -> tuple[Tensor, Tensor]:
     return q_columns(Y, reflectors.wy_factor(Y, tau), A.shape[-1]), _triangle(packed)
 
 
-def singular_bounds(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def singular_bounds(steps: Steps, R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The Bounds of csrc/kernels/proof.h, each 1 x 1. They fail where squares leave the range."""
     norms = torch.linalg.vector_norm(R, dim=-2, keepdim=True)
-    inverse = divide(identity(R, *R.shape[-2:]), over(R, norms))
+    inverse = steps.divide(identity(R, *R.shape[-2:]).expand_as(R), over(R, norms))
     bound = torch.linalg.vector_norm(inverse, dim=(-2, -1), keepdim=True).reciprocal()
     least, largest = norms.aminmax(dim=-1, keepdim=True)
     return bound, least * bound, largest
 
 
-def _is_proven(R: Tensor, rows: Tensor, most: Tensor | None, rule: tuple[float, ...]) -> Tensor:
+def _is_proven(
+    steps: Steps, R: Tensor, rows: Tensor, most: Tensor | None, rule: tuple[float, ...]
+) -> Tensor:
     """Its FullRankTest, but any light row that may matter fails. `rows` has their sizes."""
     (noise, rtol, underflow, like_size), n = rule[:4], R.shape[-1]
-    equilibrated, least, largest = singular_bounds(R)
+    equilibrated, least, largest = singular_bounds(steps, R)
     lightest, heaviest = rows.unsqueeze(-1).aminmax(dim=-2, keepdim=True)
     ratio = rtol * n**0.5
     ratios = torch.where(heaviest > like_size * lightest, max(1 / like_size, ratio), ratio)
@@ -69,13 +71,13 @@ def decompose(steps: Steps, A: Tensor, most: Tensor | None, *rule: float) -> Dec
     I = identity(A, k, k)
     if m < n:
         Z, R = _qr(A.mH)
-        proven = _is_proven(R, magnitudes(A).amax(-2), most, rule)
+        proven = _is_proven(steps, R, magnitudes(A).amax(-2), most, rule)
         # R^H is upper triangular from its last row and column to its first.
         plain = I.flip(-1), R.mH.flip(-2, -1), Z.flip(-1), k, 1
         return _either(proven, plain, steps.unless(DECOMPOSE, (A, most, *rule), proven))
     heavy = HeavyFirst(steps, A)
     R = _triangle(torch.geqrf(heavy.matrix)[0])
-    proven = _is_proven(R, heavy.sizes, most, rule)
+    proven = _is_proven(steps, R, heavy.sizes, most, rule)
     order, _ = steps.pivots(R, rule[-2], None if rule[-1] < 0 else rule[-1], done=proven)
     order = torch.arange(n, device=A.device).where(proven[..., 0], order)
     outer, R = _qr(take_columns(heavy.matrix, order))

@@ -12,6 +12,7 @@ from ..._rules.norms import squared_norms
 from ..._rules.triangular import identity, pad, top, unit_lower
 from ..portable import Implementation
 from ..signatures import AUGMENTED, AUGMENTED_PUSHFORWARD
+from ..steps import Steps
 from .large import singular_bounds
 
 
@@ -23,8 +24,9 @@ class _QR(NamedTuple):
     def apply(self, C: Tensor, adjoint: bool = False) -> Tensor:
         return torch.ormqr(self.Y, self.tau, C, transpose=adjoint) if self.tau.numel() else C
 
-    def divide(self, C: Tensor, adjoint: bool = False) -> Tensor:
-        return torch.linalg.solve_triangular(self.R.mH if adjoint else self.R, C, upper=not adjoint)
+    def divide(self, steps: Steps, C: Tensor, adjoint: bool = False) -> Tensor:
+        """`R^-1 C` or `R^-H C`."""
+        return steps.divide(C.mH, self.R, not adjoint).mH
 
 
 def _factor(A: Tensor) -> _QR:
@@ -49,7 +51,7 @@ class _System(NamedTuple):
         )
         return torch.cat([*(torch.cat(row, -1) for row in rows), first.Y.mH], -2)
 
-    def solve(self, b: Any, g: Any, d: Any) -> tuple[Tensor, Tensor, Tensor]:
+    def solve(self, steps: Steps, b: Any, g: Any, d: Any) -> tuple[Tensor, Tensor, Tensor]:
         """r, x and l. An absent side is zero."""
         (A1, first, second), like = self, next(X for X in (b, g, d) if X is not None)
         (m, p), q = A1.shape[-2:], second.R.shape[-1]
@@ -57,13 +59,13 @@ class _System(NamedTuple):
             like.new_zeros((*like.shape[:-2], rows, like.shape[-1])) if X is None else X
             for X, rows in ((b, m), (g, p + q), (d, p))
         )
-        y1 = first.divide(d, adjoint=True)
+        y1 = first.divide(steps, d, adjoint=True)
         g1, g2 = first.apply(g, adjoint=True).split([p, q], -2)
         c1, c2 = second.apply(b - A1 @ y1, adjoint=True).split([q, m - q], -2)
-        in_range = second.divide(g2, adjoint=True)
+        in_range = second.divide(steps, g2, adjoint=True)
         r = second.apply(torch.cat([in_range, c2], -2))
-        x = first.apply(torch.cat([y1, second.divide(c1 - in_range)], -2))
-        return r, x, first.divide(g1 - A1.mH @ r)
+        x = first.apply(torch.cat([y1, second.divide(steps, c1 - in_range)], -2))
+        return r, x, first.divide(steps, g1 - A1.mH @ r)
 
 
 def _unpacked(factors: Tensor, p: int) -> _System:
@@ -75,17 +77,19 @@ def _unpacked(factors: Tensor, p: int) -> _System:
     return _System(A[..., :p], constraints, _QR(A[..., p:], tau[..., p:], R[..., :q, p:]))
 
 
-def _augmented(A: Tensor, B: Tensor, b: Any, g: Any, d: Any, *options: Any) -> tuple[Tensor, ...]:
+def _augmented(
+    steps: Steps, A: Tensor, B: Tensor, b: Any, g: Any, d: Any, *options: Any
+) -> tuple[Tensor, ...]:
     _, noise, rtol, underflow, *_, wanted = options
     (m, n), p = A.shape[-2:], B.shape[-2]
     constraints = _factor(B.mH)
     rotated = constraints.apply(A.mH, adjoint=True).mH
     system = _System(rotated[..., :p], constraints, _factor(rotated[..., p:]))
-    equilibrated, least, _ = singular_bounds(constraints.R)
+    equilibrated, least, _ = singular_bounds(steps, constraints.R)
     proven = (equilibrated > noise) & (least > underflow)
     if p < n:
         size = torch.linalg.vector_norm(A, dim=-2, keepdim=True).amax(-1, keepdim=True)
-        proven &= singular_bounds(system.objective.R)[1] > underflow + size * rtol
+        proven &= singular_bounds(steps, system.objective.R)[1] > underflow + size * rtol
     factors = A[..., :0, :0]
     if "f" in wanted:
         # Where the results are not used, those of an identity keep their derivatives finite.
@@ -93,18 +97,18 @@ def _augmented(A: Tensor, B: Tensor, b: Any, g: Any, d: Any, *options: Any) -> t
         neutral = torch.nn.functional.pad(triangles, (0, 0, m, p + 1))
         factors = system.packed().where(proven, neutral)
         system = _unpacked(factors, p)
-    r, x, l = system.solve(b, g, d)
+    r, x, l = system.solve(steps, b, g, d)
     squares = squared_norms(r[..., :0, :] if b is None else r).unsqueeze(-2)
     return r, x, l, squares.to(A.dtype), proven.to(A.dtype), factors
 
 
-def _resolve(factors: Tensor, *others: Any) -> tuple[Tensor, ...]:
+def _resolve(steps: Steps, factors: Tensor, *others: Any) -> tuple[Tensor, ...]:
     *solution, b, g, d, p = others
     assert all(X is None for X in solution), "tangents of the matrices take the rule"
-    return *_unpacked(factors, p).solve(b, g, d), factors[..., :0, :0]
+    return *_unpacked(factors, p).solve(steps, b, g, d), factors[..., :0, :0]
 
 
-IN_TORCH: dict[str, Implementation] = {
+IN_STEPS: dict[str, Implementation] = {
     AUGMENTED.name: _augmented,
     AUGMENTED_PUSHFORWARD.name: _resolve,
 }
