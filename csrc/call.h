@@ -51,22 +51,22 @@ struct Call {
 
 // Whole solvers, for eager mode.
 #define FULLQR_SOLVER_KERNELS(X) \
-  X(augmented) \
-  X(augmented_pullback) \
-  X(augmented_pushforward) \
-  X(norms) \
-  X(least_squares) \
-  X(null_space) \
+  X(augmented)                   \
+  X(augmented_pullback)          \
+  X(augmented_pushforward)       \
+  X(norms)                       \
+  X(least_squares)               \
+  X(null_space)                  \
   X(null_space_pullback)
 
 // Those that only the CPU has, since their callers look at values on the way.
 #define FULLQR_HOST_KERNELS(X) \
-  X(reduce) \
-  X(weak_pivots) \
-  X(qr_pushforward) \
-  X(qr_curvature) \
-  X(geqrf_pushforward) \
-  X(reflect_pushforward) \
+  X(reduce)                    \
+  X(weak_pivots)               \
+  X(qr_pushforward)            \
+  X(qr_curvature)              \
+  X(geqrf_pushforward)         \
+  X(reflect_pushforward)       \
   X(reflect_curvature)
 
 // Those of curve fitting, which are real. fit/kernels.h has the definitions.

@@ -151,8 +151,9 @@ class LaneTeam : public CpuTeam<LanePacks<S, Ways>> {
         solve_strip<Packs>(strip, U, inverse, shape == Shape::upper ? i : 0);
       }
     } else {
-      entries(X, shape,
-              [&](Index i, Index j) FULLQR_LAMBDA { solve_entry(X, inverse, i, j, solve_terms(X, U, shape == Shape::upper ? i : 0, i, j)); });
+      entries(X, shape, [&](Index i, Index j) FULLQR_LAMBDA {
+        solve_entry(X, inverse, i, j, solve_terms(X, U, shape == Shape::upper ? i : 0, i, j));
+      });
     }
   }
 

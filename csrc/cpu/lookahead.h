@@ -108,8 +108,8 @@ class NextProblems {
   // Starts on `count` problems from `first`, of the `share` that this core will see.
   void start(Index first, Index count, Index share) {
     learning_ = started_++ == 0;
-    if (count <= 0 || count_ == 0) return ahead_.clear();
     ahead_.clear();
+    if (count <= 0 || count_ == 0) return;
     for (int i = 0; i < count_; ++i) {
       const auto [one, stride] = touched_[i];
       const char* start = one.start + first * stride;

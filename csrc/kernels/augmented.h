@@ -179,9 +179,9 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
       team.multiply(A, Update::subtract, V, W.upper());
       system.objective.factor();
       const auto bounds = of_B(system.constraints);
-      const Real least = of_A(system.objective).least, floor = constant<Real>(rule.underflow);
-      proven = (bounds.equilibrated > constant<Real>(rule.noise)) & (bounds.least > floor) &
-               (least > floor + size * constant<Real>(rule.rtol));
+      const Real least = of_A(system.objective).least - size * constant<Real>(rule.rtol);
+      proven = (bounds.equilibrated > constant<Real>(rule.noise)) &
+               rule.in_range(bounds.least, bounds.column) & rule.in_range(least, size);
     } else {
       system.objective.factor();
       const auto rows = [&] { return rows_in ? team.read(rows_in) : given; };

@@ -70,8 +70,14 @@ class RankProof {
 struct ProofRule {
   double noise;      // the least singular value with unit columns
   double rtol;       // the least ratio of the singular values
-  double underflow;  // the least singular value
+  double underflow;  // the least singular value, and the reciprocal of the longest column
   double like_size;  // beyond this ratio a row is light
+
+  // Derivatives pass through the squared reciprocals of the singular values.
+  template <class R>
+  FULLQR_FN auto in_range(R least, R column) const {
+    return (least > constant<R>(underflow)) & (column * constant<R>(underflow) < constant<R>(1));
+  }
 };
 
 // The sizes of the heaviest row, and of the lightest that is not zero.
@@ -167,7 +173,7 @@ class FullRankTest {
     const auto bounds = proof_(qr);
     const Real spread = bounds.least / bounds.column;
     const MaskOf<E> full = (bounds.equilibrated > constant<Real>(rule_.noise)) &
-                           (bounds.least > constant<Real>(rule_.underflow)) &
+                           rule_.in_range(bounds.least, bounds.column) &
                            (spread > constant<Real>(rule_.rtol * sqrt(1.0 * qr.R.cols)));
     const MaskOf<E> suspect = full & light_.suspect(spread);
     if (!any(suspect)) return full;

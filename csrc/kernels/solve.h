@@ -12,7 +12,7 @@ class Solver {
   using R = RealOf<E>;
 
  public:
-  R least{};  // pivot
+  R unit{};  // the least pivot, apart from the ones that stand beyond the rank
 
   FULLQR_FN Solver(Team& team, Index k, Index s)
       : team_(team), V_(team.matrix(s, k)), W_(team.matrix(s, k)), inverse_(team.matrix(k, 1)) {}
@@ -20,10 +20,15 @@ class Solver {
   // Pivots further apart than `like_size` may come from heavy rows, whose residuals are far below
   // their rounding errors until they are projected again.
   FULLQR_FN void set(View<E> T, double like_size) {
-    R largest = least = abs(real(T(0, 0)));
+    R largest = abs(real(T(0, 0))), least = largest;
     for (Index i = 1; i < T.rows; ++i) {
       least = min(least, abs(real(T(i, i))));
       largest = max(largest, abs(real(T(i, i))));
+    }
+    unit = largest;
+    for (Index i = 0; i < T.rows; ++i) {
+      const R pivot = abs(real(T(i, i)));
+      unit = select(pivot == constant<R>(1), unit, min(unit, pivot));
     }
     apart_ = least * constant<R>(like_size) < largest;
     invert_diagonal(team_, inverse_, T_ = T);
@@ -105,6 +110,8 @@ FULLQR_FN void solve_pullback_kernel(Team& team, const Call& call) {
   while (team.next()) {
     const auto Q = team.read(Q_in), Z = team.read(Z_in);
     solve.set(team.read(T_in), call.options[1]);
+    const auto huge = solve.unit > constant<R>(1 / sqrt(sqrt(tiny<R>)));
+    const R lift = select(huge, solve.unit, one);
     if (G_X_in) {
       team.copy(in_null_space, team.read(G_X_in));
       solve(G_B, in_null_space, Z, Q, !adjoint, bool(G_A_out));
@@ -114,8 +121,9 @@ FULLQR_FN void solve_pullback_kernel(Team& team, const Call& call) {
     if (G_A_out || G_residual_in) {
       team.copy(outside, G_B.view());
       if (G_residual_in) scaled(team, outside, team.read(G_residual_in), -one, true);
+      if (any(huge)) scaled(team, outside, outside.view(), lift);
       solve(right.columns(s, s), outside, Q, Z, adjoint, bool(G_residual_in));
-      if (G_residual_in) scaled(team, G_B, outside.view(), -one, true);
+      if (G_residual_in) scaled(team, G_B, outside.view(), -reciprocal(lift), true);
     }
     team.copy(team.target(G_B_out), G_B.view());
     team.flush(G_B_out);
@@ -124,12 +132,13 @@ FULLQR_FN void solve_pullback_kernel(Team& team, const Call& call) {
     if (G_X_in) {
       // A^+H X has the square of the least pivot as a divisor, and could overflow where it is to
       // be multiplied by zero.
-      scaled(team, X, given, solve.least);
+      scaled(team, X, given, solve.unit);
       solve(left.columns(2 * s, s), X, Z, Q, !adjoint, false);
-      scaled(team, in_null_space, in_null_space.view(), reciprocal(solve.least));
+      scaled(team, in_null_space, in_null_space.view(), reciprocal(solve.unit));
     }
     scaled(team, X, given, -one);
     team.copy(outside, team.read(residual_in));
+    if (any(huge)) scaled(team, outside, outside.view(), reciprocal(lift));
     const Index terms = G_X_in ? 3 * s : 2 * s;
     team.multiply(team.target(G_A_out), Update::assign,
                   right.columns(0, terms).adjoint().transposed(),

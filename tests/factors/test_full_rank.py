@@ -5,6 +5,7 @@ import torch
 from structured import DESIGNS
 from support import assert_near, conditioned, each_dtype, eps, randn, wide
 from torch.linalg import pinv
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_fullqr as fq
 from torch_fullqr._algorithms import row_blocks
@@ -125,6 +126,19 @@ def test_a_batch_with_unproven_matrices_has_every_derivative(compiled):
         lambda f, A: torch.autograd.functional.vhp(f, A, A.cos()),
     ):
         torch.testing.assert_close(derivative(ours, A), derivative(by_svd, A))
+
+
+def test_results_may_change_under_vmap():
+    A, B, b = randn(2, 5, 3).requires_grad_(), randn(5, 5), randn(5)
+    changed = torch.vmap(lambda A: fq.glm(A, B, b).u.mul_(2))(A)
+    gradients = [torch.autograd.grad(u.sum(), A) for u in (changed, 2 * fq.glm(A, B, b).u)]
+    torch.testing.assert_close(*gradients)
+
+
+def test_a_graph_recorded_before_dispatch_serves_any_rank():
+    A, b = randn(5, 3), randn(5)
+    graph = make_fx(lambda A: fq.lstsq(A, b).solution, pre_dispatch=True)(A.requires_grad_())
+    torch.testing.assert_close(graph(A[:, [0, 1, 1]]), torch.linalg.pinv(A[:, [0, 1, 1]]) @ b)
 
 
 def test_targets_and_results_may_change_before_the_backward_pass():

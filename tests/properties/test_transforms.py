@@ -48,6 +48,13 @@ def test_vmap_of_grad_and_of_jvp(op, dtype):
     assert_close(slopes, sum(G.abs().square().flatten(1).sum(1) for G in gradients))
 
 
+@each_differentiable
+def test_jvp_at_lazy_conjugates(op):
+    inputs, loss = tuple(op.sample(dtype=torch.complex128)), scalar_loss(op)
+    lazy, tangents = (tuple(map(f, inputs)) for f in (lambda X: X.conj().clone().conj(), torch.cos))
+    assert_close(jvp(loss, lazy, tangents), jvp(loss, inputs, tangents))
+
+
 @each_operator
 def test_functionalize(op):
     inputs = op.sample()

@@ -100,6 +100,35 @@ def test_vectors_are_told_apart_as_in_solve():
         fq.lstsq(A, randn(4))
 
 
+@pytest.mark.parametrize("rank", [3, 2])
+@pytest.mark.parametrize("scale", [2.0**40, 2.0**70, 2.0**100])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda A, b, s: fq.lstsq(A, b * s).solution,
+        lambda A, b, s: fq.lstsq(A.mT, b[:3] * s).solution,
+        lambda A, b, s: fq.pinv(A) * s,
+        lambda A, b, s: fq.project(A, b * s) / s,
+        lambda A, b, s: fq.lse(A, b * s, b[None, 3:], b[:1]).solution,
+        lambda A, b, s: fq.glm(A, b.diag().exp() * s, b * s).u,
+    ],
+    ids=["tall", "wide", "pinv", "project", "lse", "glm"],
+)
+def test_derivatives_of_huge_problems_in_single_precision(function, scale, rank, path):
+    def derivatives(s):
+        def f(M):
+            return function(M @ mixing * s, b, s)
+
+        leaf = M.clone().requires_grad_()
+        return *torch.autograd.grad(f(leaf).sin().sum(), leaf), torch.func.jvp(f, (M,), (M.cos(),))[
+            1
+        ]
+
+    M, b, mixing = conditioned((), 6, rank, torch.float32), torch.randn(6), torch.eye(rank, 3)
+    for found, expected in zip(derivatives(scale), derivatives(1.0), strict=True):
+        assert_near(found, expected, 1e-4)
+
+
 def test_rank_is_the_same_every_time():
     A = torch.eye(5)
     A[0] = 0

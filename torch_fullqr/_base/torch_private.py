@@ -69,7 +69,9 @@ def is_bare(tensor: object) -> bool:
 
 def is_recorded() -> bool:
     """Whether a dispatch mode or a tracer sees each operation."""
-    return bool(_C._len_torch_dispatch_stack()) or torch.jit.is_tracing()
+    if _C._len_torch_dispatch_stack() or torch.jit.is_tracing():
+        return True
+    return _C._dispatch_tls_is_dispatch_key_included(_C.DispatchKey.PreDispatch)
 
 
 def is_free_to_read(tensor: Tensor) -> bool:

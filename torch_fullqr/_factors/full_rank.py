@@ -162,7 +162,7 @@ def _pair_rule(dtype: torch.dtype) -> tuple[float, ...]:
 
 def _own(X: Tensor) -> Tensor:
     """A result that users may change in place before the backward pass."""
-    return X.clone() if X.requires_grad else X
+    return X.clone() if X.requires_grad or transform_active() else X
 
 
 def _takes(may_wait: bool, *tensors: Tensor) -> bool:

@@ -26,10 +26,17 @@ class Solver(NamedTuple):
 
 
 def least_pivot(T: Tensor) -> Tensor:
-    """Of a constant triangular factor, as a 1 x 1 matrix."""
+    """Of a constant triangular factor, apart from its ones beyond the rank, as a 1 x 1 matrix."""
     if T.shape[-1] == 0:
         return T.real.new_ones(())
-    return T.diagonal(dim1=-2, dim2=-1).abs().amin(-1)[..., None, None]
+    pivots = T.diagonal(dim1=-2, dim2=-1).abs()
+    return pivots.where(pivots != 1, pivots.amax(-1, keepdim=True)).amin(-1)[..., None, None]
+
+
+def _lift(solver: Solver) -> Tensor:
+    """Moves a factor between the residual and `(A^H A)^+`, which underflows for a huge A."""
+    unit = solver.unit
+    return torch.where(unit > torch.finfo(unit.dtype).tiny ** -0.25, unit, 1)
 
 
 def solve_pushforward(
@@ -39,7 +46,8 @@ def solve_pushforward(
     if dA is None:
         assert dB is not None
         return solver.solve(dB)
-    W, _ = solver.solve_adjoint(solver.matmul(dA.mH, residual))
+    lift = _lift(solver)
+    W = solver.solve_adjoint(solver.matmul(dA.mH, residual / lift))[0] * lift
     V, _ = solver.solve_adjoint(solver.column_share(X) * solver.unit)
     _, in_null_space = solver.solve_adjoint(solver.matmul(dA.mH, V))
     E = solver.row_share(W) - solver.matmul(dA, X)
@@ -57,24 +65,25 @@ def solve_pullback(
 ) -> tuple[Tensor | None, Tensor]:
     """`G_A` and `G_B`. One cotangent may be absent."""
     left, right = [], []  # G_A is the sum of their outer products
+    lift = _lift(solver)
     if G_X is None:
         assert G_residual is not None
-        F, outside = solver.solve(-G_residual)
-        G_B = -outside
+        F, outside = solver.solve(-G_residual * lift)
+        G_B = -outside / lift
     else:
         G_B, in_null_space = solver.solve_adjoint(G_X)
         if not wants_A and G_residual is None:
             return None, G_B
         H = solver.row_share(G_B)
-        F, outside = solver.solve(H if G_residual is None else H - G_residual)
+        F, outside = solver.solve((H if G_residual is None else H - G_residual) * lift)
         if G_residual is not None:
-            G_B = G_B - outside
+            G_B = G_B - outside / lift
         left.append(solver.solve_adjoint(solver.column_share(X) * solver.unit)[0])
         right.append(in_null_space / solver.unit)
     if not wants_A:
         return None, G_B
     L, R = (
-        torch.cat([G_B.mT, residual.mT, *(V.mT for V in left)], -2),
+        torch.cat([G_B.mT, (residual / lift).mT, *(V.mT for V in left)], -2),
         torch.cat([-X, F, *right], -1),
     )
     return solver.matmul(R.conj(), L).mT, G_B  # transposed, to come out by rows

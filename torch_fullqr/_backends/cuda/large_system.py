@@ -85,10 +85,10 @@ def _augmented(
     constraints = _factor(B.mH)
     rotated = constraints.apply(A.mH, adjoint=True).mH
     system = _System(rotated[..., :p], constraints, _factor(rotated[..., p:]))
-    equilibrated, least, _ = singular_bounds(steps, constraints.R)
-    proven = (equilibrated > noise) & (least > underflow)
+    equilibrated, least, largest = singular_bounds(steps, constraints.R)
+    size = torch.linalg.vector_norm(A, dim=-2, keepdim=True).amax(-1, keepdim=True)
+    proven = (equilibrated > noise) & (least > underflow) & (largest.maximum(size) * underflow < 1)
     if p < n:
-        size = torch.linalg.vector_norm(A, dim=-2, keepdim=True).amax(-1, keepdim=True)
         proven &= singular_bounds(steps, system.objective.R)[1] > underflow + size * rtol
     factors = A[..., :0, :0]
     if "f" in wanted:
