@@ -69,7 +69,7 @@ def check_tensor(caller: str, name: str, value: object, dimensions: int) -> None
         )
 
 
-def _resolved(X: Tensor) -> Tensor:
+def resolved(X: Tensor) -> Tensor:
     """Kernels need that anyway, and torch's forward mode fails on a view of a lazy conjugate."""
     return X.resolve_conj() if X.is_complex() else X
 
@@ -98,7 +98,7 @@ def promote(
             f"{caller}: `{next(iter(tensors))}` must have 16, 32 or 64 bits of precision; "
             f"got {dtype}."
         )
-    return [_resolved(cast(tensor, _COMPUTED_IN[dtype])) for tensor in tensors.values()], dtype
+    return [resolved(cast(tensor, _COMPUTED_IN[dtype])) for tensor in tensors.values()], dtype
 
 
 def is_ready(first: Tensor, *others: Tensor) -> bool:
@@ -115,7 +115,7 @@ def is_ready(first: Tensor, *others: Tensor) -> bool:
 def matrix(caller: str, A: Tensor) -> tuple[Tensor, torch.dtype]:
     """`promote` for the single argument `A`."""
     if is_ready(A):
-        return _resolved(A), A.dtype
+        return resolved(A), A.dtype
     (A,), dtype = promote(caller, A=A)
     return A, dtype
 

@@ -13,6 +13,7 @@ from .._base.arguments import (
     is_ready,
     promote,
     real_dtype,
+    resolved,
     right_hand_side,
 )
 from .._factors.rows import Rows
@@ -33,7 +34,7 @@ def system(caller: str, **pair: Tensor) -> System:
     """Validate a matrix and a right-hand side, given under the names that errors should use."""
     (first, A), (second, B) = pair.items()
     if is_ready(A, B):
-        rows, shape = A.shape[:-1], B.shape
+        A, B, rows, shape = resolved(A), resolved(B), A.shape[:-1], B.shape
         if shape[:-1] == rows:
             return System(A, B, False, A.dtype, rows[-1])
         if shape == rows:
