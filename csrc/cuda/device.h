@@ -28,6 +28,7 @@ struct Plan {
   Index workspace;      // elements for each problem under way
   Index shared_bytes;   // for each block
   Index scratch_bytes;  // for the grid, if the workspace does not fit in shared memory
+  bool staged;          // whether the workspace has room for the inputs that the kernel rereads
 };
 
 struct Launch {

@@ -4,7 +4,8 @@
 
 #include "cuda/device.h"
 
-// A thread makes few trips through the loop that follows, so unrolling it would only cost registers.
+// A thread makes few trips through the loop that follows, so unrolling it would only cost
+// registers.
 #ifdef __CUDA_ARCH__
 #define FULLQR_ROLLED _Pragma("unroll 1")
 #else

@@ -24,9 +24,11 @@ const ForDtype& for_dtype(std::size_t dtype) {
 }
 
 // The plan on a device with these limits, which need not be present.
-Plan plan_for(int kernel, Index batch, const std::vector<Index>& operands, const std::vector<double>& options,
-              std::size_t dtype, int multiprocessors, int shared_bytes) {
-  return for_dtype(dtype).plan(make_call(kernel_names, kernel, batch, operands, options), {multiprocessors, shared_bytes});
+Plan plan_for(int kernel, Index batch, const std::vector<Index>& operands,
+              const std::vector<double>& options, std::size_t dtype, int multiprocessors,
+              int shared_bytes) {
+  return for_dtype(dtype).plan(make_call(kernel_names, kernel, batch, operands, options),
+                               {multiprocessors, shared_bytes});
 }
 
 // `allocate(bytes)` returns the address of device memory that is safe to use on `stream`.
@@ -40,8 +42,9 @@ Plan run(int kernel, Index batch, const std::vector<Index>& operands,
   const Plan plan = typed.plan(call, limits);
   const auto scratch = plan.scratch_bytes ? allocate(plan.scratch_bytes).cast<std::uintptr_t>() : 0;
   py::gil_scoped_release release;
-  typed.enqueue({call, plan, reinterpret_cast<void*>(scratch), reinterpret_cast<const bool*>(skipped)}, limits,
-                reinterpret_cast<void*>(stream));
+  typed.enqueue(
+      {call, plan, reinterpret_cast<void*>(scratch), reinterpret_cast<const bool*>(skipped)},
+      limits, reinterpret_cast<void*>(stream));
   return plan;
 }
 
@@ -55,7 +58,8 @@ PYBIND11_MODULE(_cuda, module) {
       .def_readonly("threads", &Plan::threads)
       .def_readonly("shared_bytes", &Plan::shared_bytes)
       .def_readonly("scratch_bytes", &Plan::scratch_bytes);
-  module.def("run", run, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg("skipped") = 0);
+  module.def("run", run, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
+             py::arg(), py::arg(), py::arg("skipped") = 0);
   module.def("plan", plan_for);
 }
 

@@ -10,9 +10,33 @@
 
 namespace fullqr::cuda {
 
-// A team grows until a thread has no more than this of the largest operand, and of the workspace.
-// With that much shared memory each, an A100 holds about 900 threads on a multiprocessor.
-constexpr Index entries_per_thread = 16, bytes_per_thread = 176;
+// How many of the largest blocks a multiprocessor must hold: 4, 3 or 2 cap a thread's registers at
+// 64, 80 or 128. A kernel has the lowest cap at which it spills no more than about 300 bytes in
+// float64, since the spills of all resident threads compete for the L1 cache.
+constexpr int blocks_to_hold(Kernel kernel) {
+  switch (kernel) {
+    case Kernel::qr:
+    case Kernel::geqrf:
+    case Kernel::wy_factor:
+    case Kernel::reflect:
+    case Kernel::matmul:
+    case Kernel::substitute:
+    case Kernel::norms:
+      return 4;
+    case Kernel::reflect_pullback:
+    case Kernel::pivots:
+    case Kernel::solve:
+    case Kernel::evaluate:
+    case Kernel::advance:
+      return 3;
+    default:
+      return 2;
+  }
+}
+
+// A team grows until a thread has no more than this of the largest operand, and until the
+// workspaces of all the threads that their registers admit fit in an A100's shared memory.
+constexpr Index entries_per_thread = 16, multiprocessor_bytes = 160 << 10;
 // Four threads read a whole sector of 32 bytes in double precision.
 constexpr int least_team = 4;
 // Of a block whose teams are no larger than a warp.
@@ -22,16 +46,18 @@ constexpr Index resident_blocks = 32, scratch_blocks = 2;
 
 template <Kernel kernel, class E>
 struct Measure {
-  struct Idle : Team<E> {
-    using Team<E>::Team;
+  struct Idle : TeamFor<kernel, E> {
+    using Base = TeamFor<kernel, E>;
+    using Base::Base;
     static FULLQR_FN bool next() { return false; }
     template <class F>
     static FULLQR_FN void each(Index, Index, F) {}
   };
 
   // The elements of workspace that the kernel allocates.
-  static Index elements(const Call& call) {
+  static Index elements(const Call& call, bool staged) {
     Idle team(Group{}, Problems{}, nullptr, nullptr);
+    team.stage_inputs(staged ? reread_inputs<kernel> : 0);
     run_on<kernel>(team, call);
     return team.elements_used();
   }
@@ -45,27 +71,35 @@ Plan make_plan(const Call& call, const Limits& limits) {
     const Index wanted = (call.batch + problems_each - 1) / problems_each;
     return static_cast<int>(min(wanted, limits.multiprocessors * per_multiprocessor));
   };
+  const auto kernel = static_cast<Kernel>(call.kernel);
   // An odd count starts the teams of a warp in different banks.
-  const Index workspace = for_kernel<Measure, E>(call)(call) | 1;
+  const auto measure = [&](bool staged) { return for_kernel<Measure, E>(call)(call, staged) | 1; };
+  const Index workspace = measure(true);
   Index entries = 0;
   for (const Operand& a : call.operands) entries = max(entries, a.rows * a.cols);
   if (max(entries, workspace) > std::numeric_limits<int>::max() - max_threads) {
     throw std::length_error("the matrices are too large for one block of a GPU");
   }
-  if (is_fit(static_cast<Kernel>(call.kernel))) entries = 0;  // the largest may be a model's code
+  if (is_fit(kernel)) entries = 0;  // the largest may be a model's code
 
+  const Index bytes_per_thread = multiprocessor_bytes / (blocks_to_hold(kernel) * max_threads);
   int team = least_team;
   while (team < max_threads &&
          (team * entries_per_thread < entries || team * bytes_per_thread < workspace * size)) {
     team *= 2;
   }
   const int threads = team <= warp_threads ? usual_threads : team;
-  const Index bytes = sums + threads / team * workspace * size;
-  if (bytes <= limits.shared_bytes) {
-    return {team, blocks(threads / team, resident_blocks), threads, workspace, bytes, 0};
+  const Index teams = threads / team;
+  for (const bool staged : {true, false}) {
+    const Index elements = staged ? workspace : measure(false);
+    const Index bytes = sums + teams * elements * size;
+    if (bytes <= limits.shared_bytes) {
+      return {team, blocks(teams, resident_blocks), threads, elements, bytes, 0, staged};
+    }
   }
+  const Index elements = measure(false);
   const int count = blocks(1, scratch_blocks);
-  return {team, count, team, workspace, sums, count * workspace * size};
+  return {team, count, team, elements, sums, count * elements * size, false};
 }
 
 }  // namespace fullqr::cuda

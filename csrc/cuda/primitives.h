@@ -45,7 +45,8 @@ FULLQR_OUTLINED void multiply(Group group, Matrix<E> C, Update update, View<E, C
 
 // The rows of X are independent. Of a row's threads, only the one that writes an entry reads it.
 template <class E, bool Conj>
-FULLQR_OUTLINED void solve(Group group, Matrix<E> X, View<E, Conj> U, View<E> inverse, Shape shape) {
+FULLQR_OUTLINED void solve(Group group, Matrix<E> X, View<E, Conj> U, View<E> inverse,
+                           Shape shape) {
   const int ways = group.ways(X.rows, X.cols);
   phase(group, [&] {
     group.share_out(X.rows, ways, [&](int i, int way, bool exists) {

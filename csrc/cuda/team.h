@@ -1,5 +1,5 @@
-// The Team (kernels/kernels.h and fit/team.h) of a GPU. Every thread of the group runs the whole kernel, holds
-// the same scalars, and does its share of each primitive.
+// The Team (kernels/kernels.h and fit/team.h) of a GPU. Every thread of the group runs the whole
+// kernel, holds the same scalars, and does its share of each primitive.
 #pragma once
 
 #include "cuda/primitives.h"
@@ -52,6 +52,7 @@ class Team {
   FULLQR_FN Matrix<PlaceOf<E>> places(Index m, Index n) { return allocate<PlaceOf<E>>(m, n); }
   FULLQR_FN Index elements_used() const { return used_; }
 
+  FULLQR_FN void stage_inputs(int) {}
   FULLQR_FN Port<E> input(const Operand& a) const { return {a, {}}; }
   FULLQR_FN View<E> read(const Port<E>& port) const {
     return port ? port.in_place(problem_) : View<E>{};
@@ -80,7 +81,8 @@ class Team {
   // Sets entry j of an output that is a row of T, whatever the dtype of the others.
   template <class T>
   FULLQR_FN void write(const Operand& a, Index j, Real value, bool) const {
-    if (group_.rank == 0) static_cast<T*>(a.data)[problem_ * a.batch_stride + j] = static_cast<T>(value);
+    if (group_.rank == 0)
+      static_cast<T*>(a.data)[problem_ * a.batch_stride + j] = static_cast<T>(value);
   }
 
   template <class F>
@@ -145,6 +147,28 @@ class Team {
   Index problem_, step_, end_, used_ = 0;
   const bool* skipped_;
   E *parts_, *workspace_;
+};
+
+// Copies a kernel's first inputs into the workspace. A product would read them many times, and
+// across their columns, which global memory serves a sector for each thread.
+template <class E>
+class StagingTeam : public Team<E> {
+ public:
+  using Team<E>::Team;
+
+  FULLQR_FN void stage_inputs(int count) { left_ = count; }
+  FULLQR_FN Port<E> input(const Operand& a) {
+    return {a, left_-- > 0 ? this->matrix(a.rows, a.cols) : Matrix<E>{}};
+  }
+  FULLQR_FN View<E> read(const Port<E>& port) const {
+    const View<E> in_place = Team<E>::read(port);
+    if (!port.buffer.data) return in_place;
+    this->copy(port.buffer, in_place);
+    return port.buffer.view();
+  }
+
+ private:
+  int left_ = 0;
 };
 
 }  // namespace fullqr::cuda

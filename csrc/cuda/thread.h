@@ -2,6 +2,7 @@
 #pragma once
 
 #include <stdexcept>
+#include <type_traits>
 
 #include "cuda/team.h"
 #include "fit/kernels.h"
@@ -9,6 +10,13 @@
 #include "kernels/solvers.h"
 
 namespace fullqr::cuda {
+
+// How many of a kernel's first inputs are factors in its products: Q and R for `qr_pullback`.
+template <Kernel kernel>
+constexpr int reread_inputs = kernel == Kernel::qr_pullback ? 2 : 0;
+
+template <Kernel kernel, class E>
+using TeamFor = std::conditional_t<(reread_inputs<kernel> > 0), StagingTeam<E>, Team<E>>;
 
 template <Kernel kernel, class Team>
 FULLQR_FN void run_on(Team& team, const Call& call) {
@@ -25,17 +33,20 @@ FULLQR_FN void run_thread(const Launch& launch, Index block, int thread, void* s
   const Plan& plan = launch.plan;
   const Index teams = plan.threads / plan.team, own = thread / plan.team;
   E *parts = static_cast<E*>(shared), *scratch = static_cast<E*>(launch.scratch);
-  Team<E> team(Group::of(thread, plan.team),
-               {block * teams + own, plan.blocks * teams, launch.call.batch, launch.skipped}, parts,
-               plan.scratch_bytes ? scratch + block * plan.workspace : parts + max_warps + own * plan.workspace);
+  TeamFor<kernel, E> team(
+      Group::of(thread, plan.team),
+      {block * teams + own, plan.blocks * teams, launch.call.batch, launch.skipped}, parts,
+      plan.scratch_bytes ? scratch + block * plan.workspace
+                         : parts + max_warps + own * plan.workspace);
+  team.stage_inputs(plan.staged ? reread_inputs<kernel> : 0);
   run_on<kernel>(team, launch.call);
 }
 
 // Entry<kernel, E>::get() for the kernel of a call.
 template <template <Kernel, class> class Entry, class E>
 auto for_kernel(const Call& call) {
-#define FULLQR_ENTRY(name)                                                     \
-  if constexpr (!(is_complex<E> && is_fit(Kernel::name))) {                     \
+#define FULLQR_ENTRY(name)                                                                      \
+  if constexpr (!(is_complex<E> && is_fit(Kernel::name))) {                                     \
     if (static_cast<Kernel>(call.kernel) == Kernel::name) return Entry<Kernel::name, E>::get(); \
   }
   FULLQR_GPU_KERNELS(FULLQR_ENTRY)

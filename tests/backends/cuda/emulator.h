@@ -1,4 +1,5 @@
-// Runs a grid on the host. Each thread is a fiber, which runs until a barrier or a shuffle holds it.
+// Runs a grid on the host. Each thread is a fiber, which runs until a barrier or a shuffle holds
+// it.
 #pragma once
 
 #include <deque>
@@ -20,8 +21,19 @@ class HostBlock {
 
   // Shared memory starts as NaN, in a heap block of its exact size.
   HostBlock(Entry entry, const Launch& launch, Index block)
-      : entry_(entry), launch_(launch), block_(block), memory_(launch.plan.shared_bytes, 0xff), shared_(memory_.data()) {
-    for (int t = 0; t < launch.plan.threads; ++t) threads_[t].fiber = &fibers_.emplace_back(body);
+      : entry_(entry),
+        launch_(launch),
+        block_(block),
+        memory_(launch.plan.shared_bytes, 0xff),
+        shared_(memory_.data()) {
+    // Fibers are costly to make under ThreadSanitizer. Neighbouring blocks must not share them.
+    static thread_local std::deque<Fiber> pools[2];
+    std::deque<Fiber>& fibers = pools[block % 2];
+    fibers.resize(max<std::size_t>(fibers.size(), launch.plan.threads));
+    for (int t = 0; t < launch.plan.threads; ++t) {
+      fibers[t].restart(body);
+      threads_[t].fiber = &fibers[t];
+    }
     release(&begun_);
   }
 
@@ -85,7 +97,9 @@ class HostBlock {
     block.threads_[own].fiber->suspend();
   }
 
-  UNWATCHED Meeting& meeting(int count, bool is_barrier) { return meetings_[running_ / count][is_barrier]; }
+  UNWATCHED Meeting& meeting(int count, bool is_barrier) {
+    return meetings_[running_ / count][is_barrier];
+  }
 
   UNWATCHED void meet(Meeting& meeting, int count) {
     Thread& thread = threads_[running_];
@@ -102,7 +116,6 @@ class HostBlock {
   Index block_;
   std::vector<unsigned char> memory_;
   void* shared_;
-  std::deque<Fiber> fibers_;
   Thread threads_[max_threads] = {};
   Meeting meetings_[max_threads][2] = {};
   int running_ = 0;
@@ -110,9 +123,12 @@ class HostBlock {
 };
 
 void host_barrier(int count) { HostBlock::barrier(count); }
-double host_shuffle(double x, int source, int count) { return HostBlock::shuffle(x, source, count); }
+double host_shuffle(double x, int source, int count) {
+  return HostBlock::shuffle(x, source, count);
+}
 
-// Refuses what a GPU would. Nothing orders a block after the one before it, which shows a race between neighbours.
+// Refuses what a GPU would. Nothing orders a block after the one before it, which shows a race
+// between neighbours.
 inline void run_grid(HostBlock::Entry entry, const Launch& launch, const Limits& limits) {
   const Plan& plan = launch.plan;
   if (plan.blocks < 1 || plan.threads < 1 || plan.threads > max_threads ||

@@ -29,13 +29,10 @@ inline void acquire(void*) {}
 
 class Fiber {
  public:
-  // It never returns from `body`.
-  UNWATCHED explicit Fiber(void (*body)()) {
+  UNWATCHED Fiber() {
     stack_ = mmap(nullptr, stack_bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (stack_ == MAP_FAILED) throw std::bad_alloc();
     getcontext(&own_);
-    own_.uc_stack = {stack_, 0, stack_bytes};
-    makecontext(&own_, body, 0);
 #ifdef __SANITIZE_THREAD__
     watched_ = __tsan_create_fiber(0);
 #endif
@@ -50,6 +47,12 @@ class Fiber {
     ASAN_UNPOISON_MEMORY_REGION(stack_, stack_bytes);
 #endif
     munmap(stack_, stack_bytes);
+  }
+
+  // The next `resume` enters `body`, which must never return.
+  UNWATCHED void restart(void (*body)()) {
+    own_.uc_stack = {stack_, 0, stack_bytes};
+    makecontext(&own_, body, 0);
   }
 
   UNWATCHED void resume() {

@@ -18,6 +18,6 @@ int main(int, char** arguments) {
       {{A.data(), m, n, 0, n, 1}, {packed.data(), m, n, 0, 1, m}, {tau.data(), n, 1, 0, 1, n}},
       {}};
   const int team = std::atoi(arguments[1]), workspace = 200;
-  const Plan plan{team, 1, team, workspace, (max_warps + workspace) * sizeof(float), 0};
+  const Plan plan{team, 1, team, workspace, (max_warps + workspace) * sizeof(float), 0, false};
   run_grid(run_thread<Kernel::geqrf, float>, {call, plan, nullptr, nullptr}, emulated_devices[0]);
 }

@@ -23,7 +23,9 @@ def launch_under_thread_sanitizer(sources, program):
     subprocess.run(["c++", *flags, HERE / "one_launch.cpp", "-o", program], check=True)
     environment = {**os.environ, "TSAN_OPTIONS": "halt_on_error=1"}
     return [  # a part of a warp, and two warps
-        subprocess.run([program, team], env=environment, capture_output=True, text=True, timeout=300)
+        subprocess.run(
+            [program, team], env=environment, capture_output=True, text=True, timeout=300
+        )
         for team in ("8", "64")
     ]
 

@@ -62,12 +62,12 @@ def launch(library):
     return launch
 
 
-@pytest.mark.parametrize("device", LIMITS)
+@pytest.mark.parametrize("ordinal", LIMITS)
 @pytest.mark.parametrize("side_stream", [False, True])
-def test_launch_arrives_as_planned(launch, device, side_stream):
+def test_launch_arrives_as_planned(launch, ordinal, side_stream):
     plan = {"function": 1, "blocks": 2**31 - 1, "threads": 256, "shared": 1000}
-    plan |= {"device": device, "stream": device if side_stream else -1}
-    assert launch(**plan) == {**plan, "count": 1, "intact": True, "limits": LIMITS[device]}
+    plan |= {"device": ordinal, "stream": ordinal if side_stream else -1}
+    assert launch(**plan) == {**plan, "count": 1, "intact": True, "limits": LIMITS[ordinal]}
 
 
 def test_each_thread_sets_its_device(launch):
