@@ -1,4 +1,6 @@
 // Register-tiled inner loops, for either kind of pack.
+//
+// Local packs are not const, since GCC would then keep a pair of vectors in memory.
 #pragma once
 
 #include "cpu/packs.h"
@@ -37,10 +39,10 @@ FULLQR_INLINE void dot_tile(E* dots, const E* v, Matrix<E> C) {
   for (Index start = 0; start < C.rows; start += run) {
     Pack parts[N] = {};
     Packs::sweep(v + start, min(run, C.rows - start), [&](Index i, auto mask) FULLQR_LAMBDA {
-      const Pack x = Packs::get(v + start + i);
+      Pack x = Packs::get(v + start + i);
       FULLQR_UNROLL
       for (int j = 0; j < N; ++j) {
-        const Pack next = multiply_add<true>(parts[j], x, Packs::get(&C(start + i, j)));
+        Pack next = multiply_add<true>(parts[j], x, Packs::get(&C(start + i, j)));
         parts[j] = select(mask, next, parts[j]);
       }
     });
@@ -67,10 +69,10 @@ FULLQR_INLINE void reflect_tile(const E* v, E tau, Matrix<E> C) {
   FULLQR_UNROLL
   for (int j = 0; j < N; ++j) weights[j] = -(tau * weights[j]);
   Packs::sweep(v, C.rows, [&](Index i, auto mask) FULLQR_LAMBDA {
-    const Pack x = Packs::get(v + i);
+    Pack x = Packs::get(v + i);
     FULLQR_UNROLL
     for (int j = 0; j < N; ++j) {
-      const Pack old = Packs::get(&C(i, j));
+      Pack old = Packs::get(&C(i, j));
       Packs::put(&C(i, j), select(mask, multiply_add(old, x, weights[j]), old));
     }
   });
@@ -95,7 +97,7 @@ FULLQR_INLINE void accumulate(Pack (&sums)[M][N], A a, View<E, ConjB> B, Index t
     for (int i = 0; i < M; ++i) x[i] = a(i, l);
     FULLQR_UNROLL
     for (int j = 0; j < N; ++j) {
-      const E y = *B.at(l, j);
+      E y = *B.at(l, j);
       FULLQR_UNROLL
       for (int i = 0; i < M; ++i) sums[i][j] = multiply_add<ConjA, ConjB>(sums[i][j], x[i], y);
     }

@@ -212,9 +212,20 @@ FULLQR_INLINE void store(E* p, VectorOf<E> x, int count = width<E>) {
     if constexpr (is_single<E>) _mm512_mask_storeu_ps(p, static_cast<__mmask16>(lanes), x);
     if constexpr (!is_single<E>) _mm512_mask_storeu_pd(p, static_cast<__mmask8>(lanes), x);
 #elif defined(__AVX2__)
-    const auto lanes = reinterpret_cast<__m256i>(lanes_between<E>(0, count));
-    if constexpr (is_single<E>) _mm256_maskstore_ps(p, lanes, x);
-    if constexpr (!is_single<E>) _mm256_maskstore_pd(p, lanes, x);
+    // In pieces, since AMD's cores take up to 42 steps over a masked store.
+    const auto bits = reinterpret_cast<__m256i>(x);
+    const int bytes = count * static_cast<int>(sizeof(E));
+    auto* out = reinterpret_cast<char*>(p);
+    __m128i rest = _mm256_castsi256_si128(bits);
+    if (bytes & 16) {
+      std::memcpy(std::exchange(out, out + 16), &rest, 16);
+      rest = _mm256_extracti128_si256(bits, 1);
+    }
+    if (bytes & 8) {
+      _mm_storeu_si64(std::exchange(out, out + 8), rest);
+      rest = _mm_unpackhi_epi64(rest, rest);
+    }
+    if (bytes & 4) _mm_store_ss(reinterpret_cast<float*>(out), _mm_castsi128_ps(rest));
 #else
     FULLQR_UNROLL
     for (int i = 0; i < w - 1; ++i) {

@@ -85,7 +85,8 @@ def _solvers(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
     wide_rule = rank_rule(dtype, n, m, None)
     yield signatures.NULL_SPACE, (A.mT, *wide_rule, str(n))
     yield signatures.NULL_SPACE_PULLBACK, (A.mT, A.new_ones(3, m, m - n), *wide_rule)
-    arguments = A, A[..., :1, :], b, None, b[..., :1, :], None, *rule[:4], 0.0, 0, "rxlsf"
+    # The constraint opposes the data, so that its multiplier is not a small difference.
+    arguments = A, A[..., :1, :], b, None, -b[..., :1, :], None, *rule[:4], 0.0, 0, "rxlsf"
     yield signatures.AUGMENTED, arguments
     r, x, l, _, _, factors = _on_the_cpu(signatures.AUGMENTED, arguments)
     yield signatures.AUGMENTED_PULLBACK, (factors, r, x, l, b, G, None, None, "ABbgd")
