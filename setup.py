@@ -1,5 +1,7 @@
 """Builds the extensions, which need pybind11 and ninja but not torch.
 
+Without a working compiler the package is installed without them, and runs on torch operations.
+
 Environment: CXX and CXXFLAGS as usual; MAX_JOBS limits parallel compilation, and
 FULLQR_INSTRUCTION_SETS the CPU kernels to those that it names. docs/cuda.md describes
 FULLQR_BUILD_CUDA, TORCH_CUDA_ARCH_LIST, CUDA_HOME and NVCCFLAGS.
@@ -14,7 +16,9 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tempfile
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import ninja
@@ -33,6 +37,17 @@ if platform.machine() == "x86_64":
         *("-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"),
         "-mprefer-vector-width=512",
     ]
+# For the compilers that know them. GCC otherwise copies a pair of AVX2 vectors in halves, which
+# stalls the next load, and may use MMX registers without handing them back to the x87 unit.
+WHERE_KNOWN = ["-mno-mmx"] if platform.machine() == "x86_64" else []
+WHERE_KNOWN_WITH_AVX2 = ["-mmove-max=256", "-mstore-max=256"]
+# What the sources ask of a compiler, and of its headers.
+PROBE = """
+#include <Python.h>
+#include <optional>
+typedef float Vector __attribute__((vector_size(16)));
+std::optional<float> least(Vector x, Vector y) { return (x < y ? x : y)[0]; }
+"""
 PYTHON = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
 # The names that TORCH_CUDA_ARCH_LIST may use for compute capabilities. They are replaced in this
 # order, so a name comes before any that it begins with.
@@ -63,15 +78,39 @@ class Object:
     command: list[str]
 
 
+def compiler_name() -> list[str]:
+    """CXX, or else the first of the usual ones."""
+    usual = next(filter(shutil.which, ("c++", "g++", "clang++")), "c++")
+    return shlex.split(os.environ.get("CXX") or usual)
+
+
+@cache
+def probe(*command: str) -> str | None:
+    """Why this command cannot build a module, if it cannot."""
+    with tempfile.TemporaryDirectory() as directory:
+        Path(directory, "probe.cpp").write_text(PROBE)
+        rest = ["-std=c++17", "-fPIC", *PYTHON, "-shared", "probe.cpp", "-o", "probe.so"]
+        try:
+            done = subprocess.run([*command, *rest], cwd=directory, capture_output=True, text=True)
+        except OSError as error:
+            return str(error)
+    return (done.stderr.strip() or f"{command[0]} failed") if done.returncode else None
+
+
+def known(flags: list[str]) -> list[str]:
+    """The flags, if the compiler takes them."""
+    return [] if probe(*compiler_name(), "-Werror", *flags) else flags
+
+
 def compiler() -> list[str]:
     """The C++ compiler with the flags that compiling and linking share."""
-    # Apple's compiler has no OpenMP runtime, so there the kernels run on one thread.
-    openmp = "-fopenmp-simd" if sys.platform == "darwin" else "-fopenmp"
     return [
-        *shlex.split(os.environ.get("CXX", "c++")),
-        *("-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-Wall", "-Wextra", openmp),
+        *compiler_name(),
+        *("-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-Wall", "-Wextra", "-pthread"),
+        "-fopenmp-simd",  # which needs no runtime: the threads are torch's
         # These keep IEEE results, apart from fusing multiply-adds.
         *("-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"),
+        *known(WHERE_KNOWN),
         *shlex.split(os.environ.get("CXXFLAGS", "")),
     ]
 
@@ -95,10 +134,11 @@ def cpu_objects() -> list[Object]:
         Object("runtime", cpu / "runtime.cpp", command + built),
     ]
     for target in instruction_sets():
+        tuning = known(WHERE_KNOWN_WITH_AVX2) if target == "avx2" else []
         for source, dtypes in (("instantiate", DTYPES), ("instantiate_fit", DTYPES[:2])):
             for dtype in dtypes:
                 defines = [f"-DFULLQR_TARGET={target}", f"-DFULLQR_DTYPE={dtype}"]
-                flags = command + INSTRUCTION_SETS[target] + defines
+                flags = command + INSTRUCTION_SETS[target] + tuning + defines
                 objects.append(Object(f"{source}_{target}_{dtype}", cpu / f"{source}.cpp", flags))
     return objects
 
@@ -230,6 +270,7 @@ class BuildWithNinja(build_ext):
             module = build(*cpu_recipe(), Path(self.build_temp))
         destination = Path(self.get_ext_fullpath(ext.name))
         destination.parent.mkdir(parents=True, exist_ok=True)
+        destination.unlink(missing_ok=True)  # a running process may have it mapped
         shutil.copy(module, destination)
 
 
@@ -238,6 +279,12 @@ def extensions() -> list[Extension]:
     choice = os.environ.get("FULLQR_BUILD_CUDA", "")
     if choice not in ("", "0", "1"):
         raise ValueError(f"FULLQR_BUILD_CUDA must be 0, 1 or unset; got {choice!r}.")
+    obstacle = "they do not build on Windows" if os.name == "nt" else probe(*compiler_name())
+    if obstacle and choice == "1":
+        raise CompileError(f"FULLQR_BUILD_CUDA=1 needs a C++17 compiler: {obstacle}")
+    if obstacle:
+        print(f"warning: installing torch_fullqr without its kernels: {obstacle}", file=sys.stderr)
+        return []
     modules = [Extension("torch_fullqr._C", sources=[])]
     if choice == "1" or (not choice and find_nvcc() and visible_gpus() is not None):
         modules.append(Extension("torch_fullqr._cuda", sources=[], optional=not choice))

@@ -104,6 +104,10 @@ PYBIND11_MODULE(_C, module) {
   for (const auto* set : instruction_sets) sets[set->name] = set->vector_bytes;
   module.attr("instruction_sets") = sets;
   module.def("cache_bytes", cpu::cache_bytes);
+  module.def("use_pool", [](std::uintptr_t parallel, std::uintptr_t thread) {
+    cpu::use_pool({reinterpret_cast<decltype(cpu::Pool::parallel)>(parallel),
+                   reinterpret_cast<decltype(cpu::Pool::thread)>(thread)});
+  });
   py::class_<Launch>(module, "Launch", py::module_local())
       .def(py::init<int, Index, const std::vector<Index>&, const std::vector<double>&, std::size_t,
                     int, std::size_t, int, py::object, py::tuple>())

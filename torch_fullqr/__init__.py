@@ -16,6 +16,8 @@ from ._solvers.constrained import glm, glm_ex, lse, lse_ex
 from ._solvers.least_squares import lstsq, pinv, project
 from ._solvers.null_space import null_space
 
+__version__ = "0.2.0"
+
 _compatibility.install()
 
 __all__ = [

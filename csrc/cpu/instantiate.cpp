@@ -15,7 +15,8 @@ inline bool suits_twins(const Call& call, Index lanes) {
   const auto kernel = static_cast<Kernel>(call.kernel);
   Index entries = 0;
   for (const Operand& a : call.operands) entries += a.rows * a.cols;
-  const Index most = kernel == Kernel::qr ? 150 : kernel == Kernel::qr_pullback ? 130 : 0;
+  const Index of_qr = vector_bytes == 64 ? 150 : 350, of_pullback = vector_bytes == 64 ? 130 : 550;
+  const Index most = kernel == Kernel::qr ? of_qr : kernel == Kernel::qr_pullback ? of_pullback : 0;
   return call.batch > lanes && entries <= most;
 }
 

@@ -241,7 +241,8 @@ class LaneTeam : public CpuTeam<LanePacks<S, Ways>> {
   __attribute__((noinline)) void multiply_views(const Matrix<E>& C, Update update,
                                                 const View<E, ConjA>& A, const View<E, ConjB>& B,
                                                 Shape wanted) const {
-    constexpr int M = tile_packs<E>, N = 4;
+    // Twelve sums and their operands just fill 16 registers.
+    constexpr int M = tile_packs<E> == 2 && !is_complex<E> ? 3 : tile_packs<E>, N = 4;
     for (Index j = 0; j < C.cols; j += N) {
       const Index rows = wanted == Shape::upper ? min(C.rows, j + N) : C.rows;
       with_size<N>(C.cols - j, [&](auto n) FULLQR_LAMBDA {

@@ -1,6 +1,5 @@
 #include "cpu/runtime.h"
 
-#include <omp.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -8,6 +7,7 @@
 #include <cstdlib>
 #include <exception>
 #include <memory>
+#include <mutex>
 #include <new>
 #include <utility>
 #include <vector>
@@ -69,6 +69,8 @@ struct Block {
     return data.get();
   }
 };
+
+Pool pool{};
 
 thread_local Block arena;
 thread_local Index next_arena_bytes = 0;
@@ -152,7 +154,8 @@ Queue::Queue(Index size, Index chunk, int threads)
 }
 
 bool Queue::take(Index& begin, Index& end) {
-  for (int tried = 0, own = count_ > 1 ? omp_get_thread_num() : 0; tried < count_; ++tried) {
+  for (int tried = 0, own = count_ > 1 && pool.thread ? pool.thread() : 0; tried < count_;
+       ++tried) {
     Share& share = shares_[(own + tried) % count_];
     begin = __atomic_fetch_add(&share.next, chunk_, __ATOMIC_RELAXED);
     end = std::min(begin + chunk_, share.end);
@@ -161,16 +164,21 @@ bool Queue::take(Index& begin, Index& end) {
   return false;
 }
 
+void use_pool(Pool torchs) { pool = torchs; }
+
 void on_threads(int threads, void (*work)(const void*), const void* context) {
-  if (threads == 1) return work(context);
+  if (threads == 1 || !pool.parallel) return work(context);
   std::exception_ptr failure;
-#pragma omp parallel num_threads(threads)
-  try {
-    work(context);
-  } catch (...) {
-#pragma omp critical(fullqr_failure)
-    failure = std::current_exception();
-  }
+  std::mutex lock;
+  auto guarded = [&] {
+    try {
+      work(context);
+    } catch (...) {
+      const std::lock_guard<std::mutex> held(lock);
+      failure = std::current_exception();
+    }
+  };
+  pool.parallel([](void* f) { (*static_cast<decltype(guarded)*>(f))(); }, &guarded, threads, 0);
   if (failure) std::rethrow_exception(failure);
 }
 

@@ -70,8 +70,17 @@ class Queue {
   int count_;
 };
 
-// Runs work(context) on each of `threads` threads, and rethrows what one of them throws. This is
-// the only parallel region, since an exception that left one would end the process.
+// GOMP_parallel and omp_get_thread_num of the OpenMP runtime that torch has loaded. GNU's, LLVM's
+// and Intel's all have them. One that we linked might be another, whose threads would spin beside
+// torch's.
+struct Pool {
+  void (*parallel)(void (*work)(void*), void* context, unsigned threads, unsigned flags);
+  int (*thread)();
+};
+void use_pool(Pool torchs);
+
+// Runs work(context) on up to `threads` threads, and rethrows what one of them throws. This is the
+// only parallel region, since an exception that left one would end the process.
 void on_threads(int threads, void (*work)(const void*), const void* context);
 
 template <class Work>

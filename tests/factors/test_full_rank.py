@@ -4,8 +4,8 @@ import pytest
 import torch
 from structured import DESIGNS
 from support import assert_near, conditioned, each_dtype, eps, randn, wide
-from torch.linalg import pinv
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.linalg import pinv
 
 import torch_fullqr as fq
 from torch_fullqr._algorithms import row_blocks

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.torch_private import empty_strided_cpu
+from .._base.torch_private import empty_strided_cpu, openmp_functions
 from .signatures import Kernel
 
 extension: Any
@@ -17,6 +17,11 @@ try:
     extension, load_error = importlib.import_module("torch_fullqr._C"), None
 except ImportError as error:
     extension, load_error = None, str(error)
+
+_pool = openmp_functions("GOMP_parallel", "omp_get_thread_num") if extension else None
+if _pool:
+    extension.use_pool(*_pool)
+has_threads = bool(_pool)
 
 # The order of both is that of csrc/cpu/runtime.h.
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)

@@ -1,6 +1,6 @@
 """The one place that decides which implementation runs a kernel."""
 
-import warnings
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from torch.compiler import is_dynamo_compiling
 
 from .._base.precision import full_precision
 from .._base.torch_private import beneath, is_plain
+from .._base.warning import warn
 from . import memory, native, portable
 from .cuda import check as cuda_check
 from .cuda import large, large_system
@@ -63,12 +64,14 @@ def uses_cpu_lapack(A: Tensor) -> bool:
 @cache
 def warn_without_extension() -> None:
     """Say once that the compiled kernels are missing."""
-    warnings.warn(
+    advice = (
+        "To get them, install GCC or clang and Python's headers (on Debian, g++ and python3-dev), "
+        "then reinstall the package with `pip install --force-reinstall --no-deps --no-cache-dir`."
+    )
+    warn(
         f"torch_fullqr's compiled kernels did not load ({native.load_error}), so it runs on "
-        "torch operations, which give the same results more slowly. Reinstall the package with a "
-        "C++ compiler at hand.",
-        RuntimeWarning,
-        stacklevel=2,
+        "torch operations, which give the same results more slowly. "
+        + ("They do not build on Windows, except under WSL." if os.name == "nt" else advice)
     )
 
 
@@ -210,7 +213,8 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
     if first.is_cpu:
         size = problem.batch * sum(m * n for m, n in shapes) * first.itemsize
         memory.check_fits(kernel.name, (*first.shape[:-2], *max(shapes, key=prod)), size)
-    vectors, threads = instruction_set(), _threads(problem, kernel.passes, threads)
+    vectors = instruction_set()
+    threads = _threads(problem, kernel.passes, threads) if native.has_threads else 1
     path = vectors and (forced.path or _cpu_path(kernel, problem, native.INSTRUCTION_SETS[vectors]))
     if kernel.only and cuda.serves(first.device):
         if kernel.name in large_system.IN_STEPS and is_large(*arguments[: kernel.inputs]):

@@ -1,59 +1,108 @@
-"""Every use of torch's private API, so that a new torch release has one place to break."""
+"""Every use of torch's private API, so that a new torch release has one place to break.
 
+A name that only serves speed is looked up by `_optional`, and has a fallback. The others are looked
+up when they are needed, so that losing one does not break the import.
+"""
+
+import ctypes
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import reduce
 from operator import or_
 from typing import Any
 
 import torch
 from torch import _C, Tensor
-from torch._functorch.utils import enable_single_level_autograd_function
-from torch._subclasses import fake_tensor
 from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
+
+_caller = threading.local()
+
+
+def _optional(path: str, fallback: Any = None) -> Any:
+    """The name under `torch._C`."""
+    try:
+        return reduce(getattr, path.split("."), _C)
+    except AttributeError:
+        return fallback
 
 
 def _keys(*names: str) -> Any:
     return reduce(or_, (_C.DispatchKeySet(getattr(_C.DispatchKey, name)) for name in names))
 
 
-def _key_set(*names: str) -> int:
-    return _keys(*names).raw_repr()
+def _key_bits(*names: str) -> set[int]:
+    """With the keys of autograd, and without them as in inference mode."""
+    try:
+        in_inference = (name for name in names if not name.startswith(("AD", "Autograd")))
+        return {_bits(_keys(*names)), _bits(_keys(*in_inference))}
+    except AttributeError:
+        return set()
 
 
 def _plain_keys(backend: str) -> set[int]:
-    """Outside and inside inference mode."""
-    keys = backend, f"Autocast{backend}"
-    return {_key_set(*keys, "ADInplaceOrView", f"Autograd{backend}"), _key_set(*keys)}
+    return _key_bits(backend, f"Autocast{backend}", "ADInplaceOrView", f"Autograd{backend}")
 
 
-_PLAIN_ON_CPU = _plain_keys("CPU")
+_tensor_keys = _optional("_dispatch_keys")
+_thread_keys = _optional("_dispatch_tls_local_include_set")
+_bits = _optional("DispatchKeySet.raw_repr")
+if not (_tensor_keys and _thread_keys and _bits):
+    # Then nothing is plain, and every call goes through the dispatcher.
+    _tensor_keys = _thread_keys = _bits = lambda *_: object()
+_ORDINARY = "BackendSelect", "ADInplaceOrView"
+_PLAIN_THREAD, _PLAIN_ON_CPU = _key_bits(*_ORDINARY), _plain_keys("CPU")
 _PLAIN_TENSOR = _PLAIN_ON_CPU | _plain_keys("CUDA")
-_ORDINARY = _keys("BackendSelect", "ADInplaceOrView")
-_PLAIN_THREAD = {_ORDINARY.raw_repr(), _key_set("BackendSelect")}
-_tensor_keys, _thread_keys = _C._dispatch_keys, _C._dispatch_tls_local_include_set
-_transforms, _JVP = _C._functorch.get_interpreter_stack, _C._functorch.TransformType.Jvp
-_caller = threading.local()
+_force_keys = _optional("_ForceDispatchKeyGuard") if _PLAIN_THREAD else None
+_ORDINARY_KEYS = _force_keys and _keys(*_ORDINARY)
 
 
 def _empty_strided(shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     return torch.empty_strided(shape, strides, dtype=dtype, device="cpu")
 
 
+def _without_autocast() -> AbstractContextManager[Any]:
+    stack = ExitStack()
+    for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "xpu", "mps")):
+        stack.enter_context(torch.autocast(device, enabled=False))
+    return stack
+
+
 # Inductor's allocator skips the dispatcher, and so takes half the time.
-empty_strided_cpu: Callable[..., Tensor] = getattr(
-    _C._dynamo.guards, "_empty_strided_cpu", _empty_strided
+empty_strided_cpu: Callable[..., Tensor] = _optional(
+    "_dynamo.guards._empty_strided_cpu", _empty_strided
 )
+# `torch.set_grad_enabled` without the cost of its context manager.
+set_grad_mode: Callable[[bool], object] = _optional("_set_grad_enabled", torch.set_grad_enabled)
+# Turns autocast off on every device. Products need `precision.full_precision`.
+no_autocast: Callable[[], AbstractContextManager[Any]] = _optional(
+    "_DisableAutocast", _without_autocast
+)
+
+
+def _transforms() -> list[bool]:
+    """For each active transform, whether it is a `jvp`."""
+    stack = _C._functorch.get_interpreter_stack() or ()
+    return [transform.key() == _C._functorch.TransformType.Jvp for transform in stack]
+
+
+def _unwrapped(tensor: Tensor, batches_too: bool = False) -> Tensor:
+    """From under any `grad` and `jvp`."""
+    functorch = _C._functorch
+    while functorch.is_gradtrackingtensor(tensor) or (
+        batches_too and functorch.is_batchedtensor(tensor)
+    ):
+        tensor = functorch.get_unwrapped(tensor)
+    return tensor
 
 
 def is_plain(arguments: Iterable[object]) -> bool:
     """Whether the tensors are ordinary CPU or CUDA memory, with no transform, tracer or mode."""
     for argument in arguments:
-        if isinstance(argument, Tensor) and _tensor_keys(argument).raw_repr() not in _PLAIN_TENSOR:
+        if isinstance(argument, Tensor) and _bits(_tensor_keys(argument)) not in _PLAIN_TENSOR:
             return False
-    return _thread_keys().raw_repr() in _PLAIN_THREAD
+    return _bits(_thread_keys()) in _PLAIN_THREAD
 
 
 def is_bare(tensor: object) -> bool:
@@ -62,8 +111,8 @@ def is_bare(tensor: object) -> bool:
         type(tensor) is Tensor
         and not (is_dynamo_compiling() or tensor.requires_grad)
         and forward_ad._current_level < 0
-        and _tensor_keys(tensor).raw_repr() in _PLAIN_TENSOR
-        and _thread_keys().raw_repr() in _PLAIN_THREAD
+        and _bits(_tensor_keys(tensor)) in _PLAIN_TENSOR
+        and _bits(_thread_keys()) in _PLAIN_THREAD
     )
 
 
@@ -76,9 +125,7 @@ def is_recorded() -> bool:
 
 def is_free_to_read(tensor: Tensor) -> bool:
     """Whether Python may branch on the values: none would stall, and nothing records or batches."""
-    while _C._functorch.is_gradtrackingtensor(tensor):
-        tensor = _C._functorch.get_unwrapped(tensor)
-    return not is_recorded() and _tensor_keys(tensor).raw_repr() in _PLAIN_ON_CPU
+    return _bits(_tensor_keys(_unwrapped(tensor))) in _PLAIN_ON_CPU and not is_recorded()
 
 
 def beneath(tensor: Tensor) -> Tensor | None:
@@ -86,24 +133,19 @@ def beneath(tensor: Tensor) -> Tensor | None:
 
     None if there is no such tensor, or if a tracer or a mode records what is done with it.
     """
-    while _C._functorch.is_gradtrackingtensor(tensor) or _C._functorch.is_batchedtensor(tensor):
-        tensor = _C._functorch.get_unwrapped(tensor)
-    return (
-        tensor if _tensor_keys(tensor).raw_repr() in _PLAIN_ON_CPU and not is_recorded() else None
-    )
+    tensor = _unwrapped(tensor, batches_too=True)
+    return tensor if _bits(_tensor_keys(tensor)) in _PLAIN_ON_CPU and not is_recorded() else None
 
 
 def last_values(arguments: Iterable[Any]) -> list[Any] | None:
     """In a `jvp` that nothing differentiates or batches: the arguments with plain tensors."""
-    stack = _transforms() or ()
-    if len(stack) > 1 or (stack and stack[0].key() != _JVP) or is_recorded():
+    if not _force_keys or _transforms() not in ([], [True]) or is_recorded():
         return None
     values = []
     for value in arguments:
         if isinstance(value, Tensor):
-            if _C._functorch.is_gradtrackingtensor(value):
-                value = _C._functorch.get_unwrapped(value)
-            if value.requires_grad or _tensor_keys(value).raw_repr() not in _PLAIN_TENSOR:
+            value = _unwrapped(value)
+            if value.requires_grad or _bits(_tensor_keys(value)) not in _PLAIN_TENSOR:
                 return None
         values.append(value)
     return values
@@ -111,14 +153,14 @@ def last_values(arguments: Iterable[Any]) -> list[Any] | None:
 
 def has_outer_tangents() -> bool:
     """In a `jvp`: whether another one encloses it."""
-    return sum(t.key() == _JVP for t in _transforms() or ()) > 1
+    return sum(_transforms()) > 1
 
 
 def forward_mode_active() -> bool:
     """Whether a tensor may carry a tangent."""
     # A compiled graph enters a dual level without telling Python.
     entered = forward_ad._current_level >= 0 or (
-        _C._are_functorch_transforms_active() and any(t.key() == _JVP for t in _transforms() or ())
+        _C._are_functorch_transforms_active() and any(_transforms())
     )
     return entered and _C._is_fwd_grad_enabled()
 
@@ -145,7 +187,9 @@ def is_batched_gradient(tensor: Tensor) -> bool:
 
 def is_fake(tensor: Tensor) -> bool:
     """Whether the tensor was made under `FakeTensorMode`, and so has no values."""
-    return _tensor_keys(tensor).raw_repr() not in _PLAIN_TENSOR and fake_tensor.is_fake(tensor)
+    return _bits(
+        _tensor_keys(tensor)
+    ) not in _PLAIN_TENSOR and torch._subclasses.fake_tensor.is_fake(tensor)
 
 
 def faking() -> bool:
@@ -163,26 +207,16 @@ def nested_forward_mode(nested: bool = True) -> AbstractContextManager[None]:
     return forward_ad._set_fwd_grad_enabled(nested)
 
 
-def set_grad_mode(enabled: bool) -> None:
-    """`torch.set_grad_enabled` without the cost of its context manager."""
-    _C._set_grad_enabled(enabled)
-
-
-def no_autocast() -> AbstractContextManager[None]:
-    """Turns autocast off on every device. Products need `precision.full_precision`."""
-    return _C._DisableAutocast()
-
-
 # torch's new interface to the precision of float32 has a setting for each backend and operation.
-backend_precision: Any = getattr(_C, "_get_fp32_precision_getter", None)
-set_backend_precision: Any = getattr(_C, "_set_fp32_precision_setter", None)
+backend_precision: Any = _optional("_get_fp32_precision_getter")
+set_backend_precision: Any = _optional("_set_fp32_precision_setter")
 PRECISION_BACKENDS = ("cuda", "mkldnn") if backend_precision else ()
 
 
 def products_are_lowered() -> bool:
     """Whether torch may now round the operands of a float32 product, on any device."""
     if not PRECISION_BACKENDS:
-        return _C._get_float32_matmul_precision() != "highest"
+        return torch.get_float32_matmul_precision() != "highest"
     for backend in PRECISION_BACKENDS:
         if backend_precision(backend, "matmul") not in ("none", "ieee"):
             return True
@@ -205,7 +239,7 @@ def lazy_views() -> Iterator[None]:
 def autograd_kernel() -> Iterator[None]:
     """Lets `direct_apply` record for the one `torch.func` transform that is being dispatched."""
     _caller.modes = torch.is_grad_enabled(), _C._is_fwd_grad_enabled()
-    with enable_single_level_autograd_function():
+    with torch._functorch.utils.enable_single_level_autograd_function():
         yield
 
 
@@ -238,6 +272,15 @@ def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
     return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
+def openmp_functions(*names: str) -> list[int] | None:
+    """Their addresses in the OpenMP runtime that torch uses, if it has one with these names."""
+    try:
+        library = ctypes.CDLL(_C.__file__)  # a search in it goes on through what it links
+        return [ctypes.cast(library[name], ctypes.c_void_p).value or 0 for name in names]
+    except (AttributeError, OSError):
+        return None
+
+
 def outside_transforms() -> AbstractContextManager[None]:
     """Keeps `torch.func` from wrapping new tensors, whose memory could then not be read."""
     return _C._DisableFuncTorch()
@@ -248,7 +291,7 @@ def without_transforms() -> AbstractContextManager[None]:
 
     A transform also turns off conjugate views and more. The caller must turn off autocast.
     """
-    return _C._ForceDispatchKeyGuard(_ORDINARY, _ORDINARY - _ORDINARY)
+    return _force_keys(_ORDINARY_KEYS, _ORDINARY_KEYS - _ORDINARY_KEYS)
 
 
 def as_array(tensor: Tensor) -> Any:
@@ -257,8 +300,6 @@ def as_array(tensor: Tensor) -> Any:
         return tensor.numpy()
     except (RuntimeError, TypeError):
         pass
-    while _C._functorch.is_gradtrackingtensor(tensor):
-        tensor = _C._functorch.get_unwrapped(tensor)
     with outside_transforms():
-        tensor = tensor.detach()
+        tensor = _unwrapped(tensor).detach()
         return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)

@@ -1,6 +1,5 @@
 """Keeps the CUDA kernels off a device until they have matched the portable path on it."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._base.precision import full_precision
+from ..._base.warning import warn
 from .. import native
 from ..signatures import Kernel
 from . import launch
@@ -33,11 +33,9 @@ _REBUILD = (
 @cache
 def warn_without_kernels(reason: str) -> None:
     """Say once that the module is missing."""
-    warnings.warn(
+    warn(
         f"torch_fullqr's CUDA kernels did not load ({reason}), so on a GPU it runs on torch "
-        f"operations, which are slower. {_REBUILD}",
-        RuntimeWarning,
-        stacklevel=2,
+        f"operations, which are slower. {_REBUILD}"
     )
 
 
@@ -49,11 +47,9 @@ def _give_up(kernel: Kernel, first: Tensor, reason: str | RuntimeError) -> None:
     records[first.device].failure = failure
     unbuilt = "NoKernelImage" in failure or "PtxVersion" in failure
     advice = _REBUILD if unbuilt else "Please report this with backend_info()."
-    warnings.warn(
+    warn(
         f"torch_fullqr's CUDA kernels failed on {first.device} ({failure}), so it runs there on "
-        f"torch operations, which are slower. {advice}",
-        RuntimeWarning,
-        stacklevel=2,
+        f"torch operations, which are slower. {advice}"
     )
 
 
