@@ -3,6 +3,7 @@
 import argparse
 import json
 import platform
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -13,23 +14,23 @@ import torch_fullqr as fq
 
 from . import derivatives, eigen, fits, limits, peers, report, solvers, sweep
 from .measure import Meter, MissingPeer
+from .plot import plot
 
 SUITES = {
     suite.__name__: suite
     for suite in (
         *(peers.full_qr, peers.householder_product, solvers.lstsq, solvers.solvers),
-        *(peers.orthogonal, fits.fit, fits.fit_options, fits.fit_starts),
-        *(
-            eigen.eigen,
-            derivatives.derivatives,
-            sweep.qr,
-            limits.roofline,
-            limits.cores,
-            limits.scaling,
-        ),
+        *(peers.orthogonal, fits.fit, fits.fit_options, fits.fit_starts, eigen.eigen),
+        *(derivatives.derivatives, sweep.qr, limits.roofline, limits.cores, limits.scaling),
     )
 }
 ROOT = Path(__file__).resolve().parents[1]
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return named[1] if named else platform.processor() or platform.machine()
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -49,7 +50,7 @@ def main(arguments: list[str] | None = None) -> int:
         torch.set_default_device(options.device)
     torch.manual_seed(0)
 
-    machine = torch.cuda.get_device_name() if on_gpu else platform.machine()
+    machine = torch.cuda.get_device_name() if on_gpu else _processor()
     options.output.mkdir(parents=True, exist_ok=True)
     meter, results, failed = Meter(options.device, options.budget), {}, []
     for name in options.suites:
@@ -67,6 +68,8 @@ def main(arguments: list[str] | None = None) -> int:
             failed.append(name)
         if rows:
             results[name] = SUITES[name].__doc__, rows
+        if (summary := report.summary(results))[1]:
+            results["summary"] = summary
         # After each suite, so that a run that is cut short leaves its results.
         setting = {"machine": machine, "torch": torch.__version__, "backend": fq.backend_info()}
         (options.output / "results.json").write_text(json.dumps({**setting, **results}, indent=1))
@@ -77,10 +80,10 @@ def main(arguments: list[str] | None = None) -> int:
     if failed:
         print("These suites failed:", ", ".join(failed))
         return 1
-    report.plot(results, options.output / "speed.png")
+    plot(results, options.output / "speed.png")
     if options.manual:
         report.update_page(ROOT / "docs" / "performance.md", results)
-        report.plot(results, ROOT / "docs" / "images" / "speed.png")
+        plot(results, ROOT / "docs" / "images" / "speed.png")
     return 0
 
 

@@ -13,7 +13,7 @@ import torch
 
 import torch_fullqr as fq
 
-from .measure import Meter, Row, label
+from .measure import Meter, MissingPeer, Row, label
 
 SHAPES = [(16384, 3, 2), (16384, 4, 4), (16384, 8, 4), (4096, 16, 8), (1024, 32, 16)]
 HEADERS = Path(os.environ.get("EIGEN3_INCLUDE_DIR", "/usr/include/eigen3"))
@@ -52,8 +52,7 @@ def _row(meter: Meter, batch: int, m: int, n: int) -> Row:
 def eigen(meter: Meter) -> Iterator[Row]:
     """Speed-up over fixed-size Eigen on one core, without a gradient"""
     if meter.device.type != "cpu" or not (HEADERS / "Eigen").is_dir():
-        print(f"  skipped: it needs the CPU, and Eigen in {HEADERS} (Debian's libeigen3-dev)")
-        return
+        raise MissingPeer(f"it needs the CPU, and Eigen in {HEADERS} (Debian's libeigen3-dev)")
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

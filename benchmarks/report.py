@@ -1,17 +1,32 @@
-"""Results as Markdown tables and as a plot."""
+"""Results as Markdown tables."""
 
 import re
 from pathlib import Path
+from statistics import geometric_mean
 
 from .measure import Row
 
 Results = dict[str, tuple[str, list[Row]]]  # suite: title and rows
-_PLOTTED = {
-    "full_qr": "full_qr vs jitted JAX",
-    "householder_product": "householder_product vs torch",
-    "lstsq": "lstsq vs torch's gels, no gradient",
-    "fit": "fit vs a curve_fit loop",
-}
+# Task, peer, suite, and patterns for the cases and the column that have its speed-ups.
+_SUMMARY = [
+    ("`full_qr` with gradient", "Jitted JAX", "full_qr", "", "speed-up"),
+    ("`full_qr` of small matrices, one core", "Fixed-size Eigen", "eigen", "", "`full_qr`.*"),
+    ("`qr`", "torch", "qr", "", r"\w+\d"),
+    ("`qr` with gradient", "torch", "qr", "", ".*gradient"),
+    ("`householder_product` with gradient", "torch", "householder_product", "", "speed-up"),
+    ("Training an orthogonal layer", "torch", "orthogonal", ", torch", "speed-up"),
+    ("`lstsq` of small matrices, one core", "Fixed-size Eigen", "eigen", "", "`lstsq`.*"),
+    ("`lstsq`", "torch's quickest driver", "lstsq", "", "speed-up"),
+    ("`lstsq` with gradient", "torch", "lstsq", "", "gradient, over torch"),
+    ("`lstsq`", "Normal equations", "lstsq", "", "over normal"),
+    ("`lstsq` with gradient", "Normal equations", "lstsq", "", "gradient, over normal"),
+    ("`lstsq` at deficient rank", "torch's `gelsd`", "solvers", "`lstsq`", "speed-up"),
+    ("`pinv`, `null_space`", "torch's SVD", "solvers", "`pinv`|`null_space`", "speed-up"),
+    ("`lse`", "A KKT system", "solvers", "`lse`", "speed-up"),
+    ("A `VarPro` step", "Normal equations", "solvers", "`VarPro`", "speed-up"),
+    ("`fit` of 4,096 curves", "A `curve_fit` loop", "fit", "curves, (built|user)", "speed-up"),
+    ("`fit` of one curve", "`curve_fit`", "fit", "1 curve, (built|user)", "speed-up"),
+]
 
 
 def cell(value: str | float) -> str:
@@ -25,10 +40,21 @@ def cell(value: str | float) -> str:
 def table(title: str, rows: list[Row]) -> str:
     lines = [
         rows[0].keys(),
-        ["---"] + ["--:"] * (len(rows[0]) - 1),
+        ["---" if isinstance(value, str) else "--:" for value in rows[0].values()],
         *(map(cell, r.values()) for r in rows),
     ]
     return f"**{title}**\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def summary(results: Results) -> tuple[str, list[Row]]:
+    """A row for each task whose suite ran."""
+    rows: list[Row] = []
+    for task, peer, suite, cases, columns in _SUMMARY:
+        chosen = [row for row in results.get(suite, ("", []))[1] if re.search(cases, row["case"])]
+        if ratios := [row[key] for row in chosen for key in row if re.fullmatch(columns, key)]:
+            spread = {"mean": geometric_mean(ratios), "least": min(ratios), "most": max(ratios)}
+            rows.append({"task": task, "peer": peer, "cases": str(len(ratios)), **spread})
+    return "Speed-up: the peer's time over ours, with the geometric mean of the cases", rows
 
 
 def update_page(page: Path, results: Results) -> None:
@@ -39,27 +65,3 @@ def update_page(page: Path, results: Results) -> None:
             rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1\n{table(*result)}\n\2", text
         )
     page.write_text(text)
-
-
-def plot(results: Results, path: Path) -> None:
-    """The speed-ups of the main paths, if they all ran."""
-    shown = {title: results[name][1] for name, title in _PLOTTED.items() if name in results}
-    if len(shown) < len(_PLOTTED):
-        return
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(2, 2, figsize=(10, 6), layout="constrained")
-    for axis, (title, rows) in zip(axes.flat, shown.items(), strict=True):
-        rows = [row for row in rows if "float32" not in row["case"]]
-        cases = [str(row["case"]).removesuffix(", float64") for row in rows]
-        ratios = [row["speed-up"] for row in rows]
-        bars = axis.barh(cases, [ratio - 1 for ratio in ratios], left=1, color="#3b6ea5")
-        axis.bar_label(bars, [f"{cell(ratio)}x" for ratio in ratios], padding=3, fontsize=8)
-        axis.axvline(1, color="black", linewidth=0.8)
-        least = 1 if min(ratios) >= 1 else min(ratios) / 4  # with room for a label
-        axis.set(title=title, xscale="log", xlim=(least, 4 * max(ratios)))
-        axis.xaxis.set_major_formatter("{x:g}")
-        axis.invert_yaxis()
-        axis.tick_params(labelsize=8)
-    figure.supxlabel("the peer's time over ours, float64; factorizations forward and backward")
-    figure.savefig(path, dpi=100)

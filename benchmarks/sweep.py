@@ -24,13 +24,13 @@ SHAPES = [
 
 
 def qr(meter: Meter) -> Iterator[Row]:
-    """Speed-up of reduced `qr` over `torch.linalg.qr`: forward / forward and backward"""
+    """Speed-up of reduced `qr` over `torch.linalg.qr`, without and with the backward pass"""
     for shape in SHAPES:
         row: Row = {"case": label(shape)}
         for dtype in DTYPES:
             A, functions = torch.randn(shape, dtype=dtype), (torch.linalg.qr, fq.qr)
             forward = meter.seconds(*(partial(f, A) for f in functions))
             both = meter.seconds(*(with_backward(f, A) for f in functions))
-            ratios = (f"{peer / ours:.1f}" for peer, ours in (forward, both))
-            row[str(dtype).removeprefix("torch.")] = " / ".join(ratios)
+            name = str(dtype).removeprefix("torch.")
+            row[name], row[f"{name}, gradient"] = (peer / ours for peer, ours in (forward, both))
         yield row

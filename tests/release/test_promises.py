@@ -3,13 +3,15 @@
 import inspect
 from pathlib import Path
 
+import pytest
 import torch
 from operators import OPERATORS
 from torch import nn
 
 import torch_fullqr as fq
 
-HERE = Path(__file__).parent
+# Each release's file has the lines that it added or extended.
+RELEASES = sorted((Path(__file__).parent / "stored").glob("signatures_*.txt"))
 
 
 def signature(function):
@@ -46,5 +48,29 @@ def public_api():
     return sorted([*lines, f"fq.VarPro.forward -> {', '.join(fields)}"])
 
 
-def test_public_signatures():
-    assert public_api() == (HERE / "signatures.txt").read_text().splitlines()
+def by_name(lines):
+    """The parameters of each function. Any other line stands for itself."""
+    found = {}
+    for name, bracket, rest in (line.partition("(") for line in lines):
+        function = eval(f"lambda {rest[:-1]}: None") if bracket else lambda: None
+        found[name] = list(inspect.signature(function).parameters.values())
+    return found
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_released_calls_still_work(release):
+    today = by_name(public_api())
+    for name, released in by_name(release.read_text().splitlines()).items():
+        kept, added = today[name][: len(released)], today[name][len(released) :]
+        for old, new in zip(released, kept, strict=True):
+            assert old in (new, new.replace(default=new.empty)), name
+        assert all(new.default is not new.empty for new in added), name
+
+
+def test_every_public_signature_is_pinned():
+    pinned = {line for release in RELEASES for line in release.read_text().splitlines()}
+    assert set(public_api()) <= pinned
+
+
+def test_the_version_is_that_of_the_last_release():
+    assert RELEASES[-1].stem.split("_")[1:] == fq.__version__.split(".")[:2]

@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 from functools import cache
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,7 @@ from torch_fullqr._autograd.registry import OPERATORS
 
 STORED = Path(__file__).parent / "stored"
 FITS = ["built-in", "function", "shared", "complex", "restored", "options"]
+FITS_0_2 = ["counts", "tied", "far", "robust", "real", "convolved", "custom", "spots"]
 
 
 @pytest.fixture(autouse=True)
@@ -27,8 +29,8 @@ def on_the_cpu(seeded_on_device):
 
 
 @cache
-def pickles():
-    return torch.load(STORED / "pickles_0_1.pt", weights_only=True)
+def pickles(release="0_1"):
+    return torch.load(STORED / f"pickles_{release}.pt", weights_only=True)
 
 
 def names_in(stored):
@@ -45,7 +47,7 @@ def names_in(stored):
 
 
 def load_twice(stored):
-    """As 0.1 wrote it, and as this release does, which must not freeze any further name."""
+    """As it was stored, and as this release writes it, which must not freeze any further name."""
     first = pickle.loads(stored)
     again = pickle.dumps(first)
     assert names_in(again) <= names_in(stored)
@@ -83,6 +85,29 @@ def test_a_fit_result(name):
         assert_close(result.confidence_band(expected["at"]), expected["band"])
         for field in expected.keys() - {"at", "band"}:
             assert_close(getattr(result, field), expected[field])
+
+
+@pytest.mark.parametrize("name", FITS_0_2)
+def test_a_fit_result_of_0_2(name):
+    stored, state, basis, expected = pickles("0_2")["fit"][name]
+    for result in (*load_twice(stored), fq.FitResult.from_state_dict(state, pickle.loads(basis))):
+        assert_close(result.confidence_band(expected["at"]), expected["band"])
+        assert (result.route, list(result.parameters)) == expected["words"]
+        for field in expected.keys() - {"at", "band", "words"}:
+            assert_close(getattr(result, field), expected[field])
+
+
+def test_a_varpro_with_a_bias():
+    stored, state, x, prediction = pickles("0_2")["varpro"]
+    fresh = fq.VarPro(nn.Sequential(nn.Linear(1, 3), nn.Tanh()), bias=True).double()
+    fresh.load_state_dict(state)
+    for model in (*load_twice(stored), fresh):
+        assert_close(model.predict(x), prediction)
+
+
+def test_public_names_of_0_2():
+    for name, stored in pickles("0_2")["public"].items():
+        assert {*load_twice(stored)} == {attrgetter(name)(fq)}
 
 
 def test_a_fit_result_pickles_through_its_state():
@@ -125,11 +150,12 @@ def test_schemas():
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.13 wrote the archive")
-def test_an_exported_program():
-    program = torch.export.load(STORED / "program_0_1.pt2")
-    expected = torch.load(STORED / "program_0_1.pt", weights_only=True)
+@pytest.mark.parametrize(("release", "operators"), [("0_1", 12), ("0_2", 4)])
+def test_an_exported_program(release, operators):
+    program = torch.export.load(STORED / f"program_{release}.pt2")
+    expected = torch.load(STORED / f"program_{release}.pt", weights_only=True)
     called = {str(node.target) for node in program.graph.nodes if "fullqr" in str(node.target)}
-    assert len(called) == 12  # all that 0.1 had
+    assert len(called) >= operators  # all that the release added
     inputs = [X.requires_grad_() for X in expected["inputs"]]
     outputs = program.module()(*inputs)
     assert_close(list(outputs), expected["outputs"])

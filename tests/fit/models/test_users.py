@@ -88,7 +88,7 @@ def in_numpy(a, x):
     return np.column_stack([np.exp(-np.outer(x, a)), np.ones_like(x)])
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:`torch.jit.script` is deprecated")  # torch's own use
 def test_numpy_with_bounds_names_and_a_loss():
     y, options = noisy_decays(2), {"bounds": (0, [0.55, 9]), "loss": "soft_l1", "f_scale": 0.01}
     result = fq.fit(
