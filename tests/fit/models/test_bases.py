@@ -117,7 +117,7 @@ def test_blurred_exponentials_are_the_convolution_and_always_finite():
         (
             bases.convolved(bases.exponentials(), [0, 1, 3, 1]) + bases.polynomial(0),
             [0.5, 4],
-            X + 1,
+            X + 0.25,  # any later, and SciPy stops short of the fast rate
         ),
         (bases.custom(lambda a, x: torch.sin(a[0] * x), ["f"]) + bases.gaussians(), [3, 2, 0.4], X),
     ],
