@@ -10,12 +10,13 @@ from typing import Any
 
 import torch
 
+from ._base.modes import constants
 from ._factorizations import explicit, generalized, pivoted, reflectors
 from ._fit.arrays import first
 from ._fit.iteration import status
 from ._fit.iteration.solution import Solution
 from ._fit.linear.losses import Loss
-from ._fit.linear.system import constants, norm
+from ._fit.linear.system import norm
 from ._fit.models import builtin
 from ._fit.models.definition import Definition
 from ._fit.models.model import Form, Model

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from .._backends import select
+from .._backends.availability import uses_cpu_lapack
 from .._backends.steps import Steps, may_look
 from .._base.tolerances import BLOCKED_ERROR, rank_tolerance
 
@@ -22,7 +23,7 @@ def order_columns(A: Tensor, rtol: float | None) -> tuple[Tensor, Tensor]:
         return order, rank
 
     # A vendor's LAPACK may add a long sum in sequence, with an error beyond any tolerance.
-    if m < n or max(m - n, n) < _REDUCE_FROM or select.uses_cpu_lapack(A):
+    if m < n or max(m - n, n) < _REDUCE_FROM or uses_cpu_lapack(A):
         order, rank = directly(A)
     elif rtol is not None or not may_look(A):
         order, rank = directly(steps.qr(A, "r")[1])  # which has the same pivots

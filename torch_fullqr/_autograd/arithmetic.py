@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._backends import select, signatures
+from .._backends import signatures
+from .._backends.availability import is_eager
 from .._base.arguments import broadcast
 from .._base.precision import is_lowered
 from .._base.torch_private import is_recorded
@@ -103,5 +104,5 @@ def on_kernels(like: Tensor) -> AbstractContextManager[Any]:
     Also where torch's could be lowered to TF32 later: in their own derivatives, or in a graph.
     """
     exposed = like.dtype in _SINGLE and (is_lowered() or is_recorded())
-    many = select.is_eager(like) and like.shape[:-2].numel() >= _MANY
+    many = is_eager(like) and like.shape[:-2].numel() >= _MANY
     return _OnKernels() if exposed or many else nullcontext()

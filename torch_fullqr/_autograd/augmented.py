@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._backends import select
+from .._backends.availability import is_large
 from .._backends.signatures import (
     AUGMENTED,
     AUGMENTED_PULLBACK,
@@ -21,10 +22,7 @@ from .._backends.signatures import (
     Kernel,
     Shapes,
 )
-from .._base.torch_private import (
-    beneath,
-    outside_transforms,
-)
+from .._base.torch_private import beneath, outside_transforms
 from .arithmetic import matmul
 from .fused import Fused, is_first_derivative
 from .operator import Operator, Optionals, Tensors
@@ -71,7 +69,7 @@ class _System(Operator):
         G_squares = cotangents[3] if has_squares else None
         if G_r is None and G_x is None and G_l is None and G_squares is None:
             G_x = torch.zeros_like(x)
-        if is_first_derivative((factors, *cotangents)) and not select.is_large(A, B, r, x):
+        if is_first_derivative((factors, *cotangents)) and not is_large(A, B, r, x):
             wanted = "".join(name for name, need in zip("ABbgd", needed, strict=False) if need)
             arguments = factors, r, x, l, G_r, G_x, G_l, G_squares, wanted
             G_A, G_B, *others = select.run(AUGMENTED_PULLBACK, arguments)

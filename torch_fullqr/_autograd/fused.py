@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._backends import select
+from .._backends.availability import is_eager
 from .._base.precision import full_precision
 from .._base.torch_private import forward_mode_active, is_plain, transform_active
 from .arithmetic import on_kernels
@@ -80,7 +80,7 @@ class Fused(Operator):
 
     @classmethod
     def route(cls, *arguments: Any) -> Tensors:
-        if forward_mode_active() or (cls.kernel.only and not select.is_eager(*arguments[:2])):
+        if forward_mode_active() or (cls.kernel.only and not is_eager(*arguments[:2])):
             return cls.by_rule(*arguments)
         return super().route(*arguments)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._backends import select
+from .._backends.availability import is_eager
 from .._backends.signatures import WEAK_PIVOTS
 from .._base.torch_private import beneath, is_free_to_read, outside_transforms
 from .operator import Constant, Optionals, Tensors
@@ -26,7 +27,7 @@ def by_pivots(
     R: Tensor, kernels: Callable[..., Optionals], rule: Callable[..., Optionals], *arguments: Any
 ) -> Optionals:
     """What both functions give for the arguments, whose tensors have the batch shape of R."""
-    if not select.is_eager(R):
+    if not is_eager(R):
         return rule(*arguments)
     if is_free_to_read(R):
         with outside_transforms():

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._backends import select, signatures
+from .._backends import signatures
+from .._backends.availability import is_eager
 from .._rules import reflectors as rules
 from .arithmetic import on_kernels
 from .fused import Fused
@@ -55,7 +56,7 @@ class ReflectPullback(Fused):
 
     @classmethod
     def route(cls, *arguments: Any) -> Tensors:
-        eager = select.is_eager(*arguments[:2])
+        eager = is_eager(*arguments[:2])
         return super(Fused, cls).route(*arguments) if eager else super().route(*arguments)
 
     @staticmethod
@@ -72,7 +73,7 @@ class ReflectPullback(Fused):
         cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
     ) -> Optionals:
         packed, tau, C, G, adjoint = saved
-        if not select.is_eager(packed, tau):
+        if not is_eager(packed, tau):
             return super().pullback(saved, cotangents, needed)
         along = cls._along(saved, cotangents)
         found: list[Any] = [None] * 4

@@ -1,1 +1,1 @@
-"""The implementations of the kernels. `select` picks among them."""
+"""The implementations of the kernels. `select` picks among those that are available."""

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .signatures import Kernel, Shapes
+from .signatures import EITHER_TEAM, Kernel, Shapes
 
 
 class Sizes(NamedTuple):
@@ -55,7 +55,7 @@ LINEARIZE = Kernel(
         (alpha.shape[-2] + 2, alpha.shape[-2] + 1),
         (Phi.shape[-1], 1),
     ),
-    only=("columns", "lanes"),
+    only=EITHER_TEAM,
     passes=2,
 )
 ADVANCE = Kernel(
@@ -64,7 +64,7 @@ ADVANCE = Kernel(
     "bool first, bool last",
     3,
     lambda _, L, vectors, scalars, *__: (L.shape[-2:], vectors.shape[-2:], scalars.shape[-2:]),
-    only=("columns", "lanes"),
+    only=EITHER_TEAM,
     passes=2,
 )
 MINIMIZE = Kernel(
@@ -75,7 +75,7 @@ MINIMIZE = Kernel(
     "bool damped, float tolerance, int max_iterations, bool patient, bool with_linearization",
     5,
     _minimize,
-    only=("columns", "lanes"),
+    only=EITHER_TEAM,
     row_major=True,
     passes=6,
     footprint=_minimize_footprint,

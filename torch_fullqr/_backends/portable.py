@@ -1,4 +1,4 @@
-"""Every kernel in torch operations. The compiled kernels are tested against these."""
+"""The kernels that every device needs, in torch operations. They are the reference in tests."""
 
 from collections.abc import Callable
 from functools import partial

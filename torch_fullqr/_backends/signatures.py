@@ -14,7 +14,7 @@ from torch import Tensor
 
 Shapes = tuple[Any, ...]  # pairs; a kernel that is no operator may have None for an output
 NOTHING = (0, 0)
-_ON_THE_CPU = ("columns", "lanes")
+EITHER_TEAM = ("columns", "lanes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +26,8 @@ class Kernel:
     outputs: int
     shapes: Callable[..., Shapes]  # from the arguments, the last two sizes of each output
     row_major: bool = False  # autograd would copy a gradient that is not laid out as its leaf
-    # If torch operations cannot stand in for it: the CPU's paths that have it. Callers then ask
-    # `select` first whether it can run, and have another way otherwise.
+    # For a kernel that the portable path lacks: the CPU's teams that run it. csrc/call.h says which
+    # a GPU has too. Callers ask `availability` first, and have another way otherwise.
     only: tuple[str, ...] = ()
     passes: int = 1  # over its operands, roughly
     # From the arguments, the entries that one problem works on, if its operands do not show that.
@@ -129,7 +129,7 @@ WEAK_PIVOTS = Kernel(
     "Tensor R",
     1,
     lambda R: ((1, 1),),
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
     trimmed=lambda R: (((), torch.bool),),
 )
 QR_PUSHFORWARD = Kernel(
@@ -141,14 +141,14 @@ QR_PUSHFORWARD = Kernel(
         R.shape[-2:],
         LU.shape[-2:] if with_LU else NOTHING,
     ),
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
 )
 QR_CURVATURE = Kernel(
     "qr_curvature",
     "Tensor Q, Tensor R, Tensor LU, Tensor? G_Q, Tensor? G_R, Tensor dA",
     2,
     lambda Q, R, *_: (Q.shape[-2:], R.shape[-2:]),
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
     passes=2,
 )
 GEQRF_PUSHFORWARD = Kernel(
@@ -156,7 +156,7 @@ GEQRF_PUSHFORWARD = Kernel(
     "Tensor packed, Tensor tau, Tensor dA",
     2,
     lambda packed, tau, _: (packed.shape[-2:], tau.shape[-2:]),
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
     passes=2,
 )
 REFLECT_PUSHFORWARD = Kernel(
@@ -165,7 +165,7 @@ REFLECT_PUSHFORWARD = Kernel(
     "bool complete",
     1,
     lambda packed, tau, C, *others: _reflect(packed, tau, C, *others[-2:]),
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
 )
 REFLECT_CURVATURE = Kernel(
     "reflect_curvature",
@@ -173,7 +173,7 @@ REFLECT_CURVATURE = Kernel(
     "bool adjoint",
     3,
     _reflect_pullback,
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
     passes=2,
 )
 MATMUL = Kernel("matmul", "Tensor A, Tensor B", 1, lambda A, B: ((A.shape[-2], B.shape[-1]),))
@@ -248,7 +248,7 @@ AUGMENTED = Kernel(
     "float damping, int damped, str wanted",
     6,
     _augmented,
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
 )
 AUGMENTED_PULLBACK = Kernel(
     "augmented_pullback",
@@ -256,7 +256,7 @@ AUGMENTED_PULLBACK = Kernel(
     "Tensor? G_squares, str wanted",
     5,
     _augmented_pullback,
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
 )
 
 
@@ -274,7 +274,7 @@ AUGMENTED_PUSHFORWARD = Kernel(
     "Tensor? dg, Tensor? dd, int p",
     4,
     _augmented_pushforward,
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
 )
 
 
@@ -290,7 +290,7 @@ REDUCE = Kernel(
     _reduce,
     trimmed=lambda A, _: (((), A.dtype),) * 3 + (((-2,), A.dtype.to_real()),),
     row_major=True,  # so that the blocks stack without a copy
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
 )
 
 
@@ -317,7 +317,7 @@ LEAST_SQUARES = Kernel(
     f"Tensor A, Tensor B, {_RANK_RULE}, str wanted",
     4,
     _least_squares,
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
     trimmed=_as_lstsq_returns,
 )
 NORMS = Kernel(
@@ -325,7 +325,7 @@ NORMS = Kernel(
     "Tensor A",
     1,
     lambda A: ((1, A.shape[-1]),),
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
     trimmed=lambda A: (((), A.dtype.to_real()),),
 )
 # The basis, and a flag that csrc/kernels/null_space.h explains. A string only shapes the outputs.
@@ -334,7 +334,7 @@ NULL_SPACE = Kernel(
     f"Tensor A, {_RANK_RULE}, str rank",
     2,
     lambda A, *options: ((A.shape[-1], A.shape[-1] - int(options[-1])), (1, 1)),
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
     passes=4,
 )
 NULL_SPACE_PULLBACK = Kernel(
@@ -342,6 +342,6 @@ NULL_SPACE_PULLBACK = Kernel(
     f"Tensor A, Tensor G, {_RANK_RULE}",
     1,
     lambda A, *_: ((A.shape[-1], A.shape[-2]),),
-    only=_ON_THE_CPU,
+    only=EITHER_TEAM,
     passes=4,
 )

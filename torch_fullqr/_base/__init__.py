@@ -1,1 +1,1 @@
-"""What every layer uses: argument checks, tolerances, and torch's private API."""
+"""What every layer uses: argument checks, tolerances, torch's modes, and torch's private API."""

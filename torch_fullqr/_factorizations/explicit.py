@@ -35,15 +35,19 @@ class QLResult(NamedTuple):
     L: Tensor
 
 
+def negated(Q: Tensor, R: Tensor, marked: Tensor, mode: str) -> tuple[Tensor, Tensor]:
+    """With the other sign in the columns of Q and the rows of R whose pivots are `marked`."""
+    marked = torch.nn.functional.pad(marked, (0, R.shape[-2] - marked.shape[-1]))
+    signs = torch.where(marked, -1, 1).to(R.real.dtype).unsqueeze(-2)
+    return Q if mode == "r" else Q * signs, R * signs.mT + 0  # the sum turns -0 into 0
+
+
 def factor(A: Tensor, mode: str, positive: bool = False) -> tuple[Tensor, Tensor]:
     """`qr` of a validated matrix. In mode "r", Q is a batch of 0 x 0 matrices."""
     Q, R, _ = QR.call(A, mode)
     if not positive:
         return Q, R
-    flipped = R.diagonal(dim1=-2, dim2=-1).real < 0
-    flipped = torch.nn.functional.pad(flipped, (0, R.shape[-2] - flipped.shape[-1]))
-    signs = torch.where(flipped, -1, 1).to(R.real.dtype).unsqueeze(-2)
-    return Q if mode == "r" else Q * signs, R * signs.mT + 0  # the sum turns -0 into 0
+    return negated(Q, R, R.diagonal(dim1=-2, dim2=-1).real < 0, mode)
 
 
 def factor_ql(A: Tensor, mode: str, positive: bool = False) -> tuple[Tensor, Tensor]:

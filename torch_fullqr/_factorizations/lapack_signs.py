@@ -6,6 +6,7 @@ from torch.compiler import is_dynamo_compiling
 
 from .._autograd.factorizations import QR, Geqrf
 from .._base.torch_private import is_free_to_read
+from .explicit import negated
 
 _MKL = torch.backends.mkl.is_available()
 
@@ -32,6 +33,4 @@ def factor_as_lapack(A: Tensor, mode: str) -> tuple[Tensor, Tensor]:
     packed, tau = Geqrf.call(A.detach())
     k = tau.shape[-2]
     skipped = (tau.squeeze(-1) == 2) & (packed[..., :k].tril(-1) == 0).all(-2)
-    skipped = torch.nn.functional.pad(skipped, (0, R.shape[-2] - k))
-    signs = torch.where(skipped, -1, 1).to(R.real.dtype).unsqueeze(-2)
-    return Q if mode == "r" else Q * signs, R * signs.mT + 0
+    return negated(Q, R, skipped, mode)

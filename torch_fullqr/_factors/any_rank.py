@@ -4,13 +4,14 @@ from torch import Tensor
 
 from .._autograd.operator import is_tracked
 from .._backends import select
+from .._backends.availability import takes_whole
 from .._backends.signatures import LEAST_SQUARES
 from .._base.tolerances import rank_rule
 
 
 def applies(A: Tensor, B: Tensor) -> bool:
     """Whether the kernel can take this problem, which has one dtype and batch shape."""
-    return select.takes_whole(A, B) and not is_tracked(A, B)
+    return takes_whole(A, B) and not is_tracked(A, B)
 
 
 def solve(A: Tensor, B: Tensor, rtol: float | None, wanted: str) -> tuple[Tensor, ...]:

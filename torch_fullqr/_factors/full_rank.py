@@ -22,7 +22,7 @@ from .._autograd.augmented import (
 )
 from .._autograd.minimum import at_minimum
 from .._autograd.operator import Optionals, is_tracked
-from .._backends import select
+from .._backends.availability import is_eager, takes_whole
 from .._base import tolerances
 from .._base.arguments import cast, expand
 from .._base.tolerances import proof_rule
@@ -37,7 +37,7 @@ _PROVEN = (0.0, 0.0, 0.0, torch.inf)  # the rule for a matrix that has passed an
 
 def applies(*tensors: Tensor, large_too: bool = False) -> bool:
     """Whether kernels that have only a backward pass can take these tensors."""
-    return select.takes_whole(*tensors, large_too=large_too) and not forward_mode_active()
+    return takes_whole(*tensors, large_too=large_too) and not forward_mode_active()
 
 
 def _is_followed(*tensors: Tensor) -> bool:
@@ -74,7 +74,7 @@ def _adjoint(A: Tensor) -> Tensor:
 
 def least_squares(A: Tensor, B: Tensor, rtol: float | None) -> Tensors | None:
     """`A^+ B`, and the squared norms of the residuals as a row of A's dtype."""
-    if not select.is_eager(A, B):
+    if not is_eager(A, B):
         return None
     (m, n), tracked = A.shape[-2:], _is_followed(A, B)
     rule = proof_rule(A.dtype, m, n, rtol)
@@ -122,7 +122,7 @@ def regression(A: Tensor, B: Tensor, damping: Damping) -> Tensors | None:
 
     def again(A: Tensor, B: Tensor) -> Optionals:
         A, sides = damped(A, B, damping)
-        if select.is_eager(A, sides):
+        if is_eager(A, sides):
             r, X, _, squares, _ = solve_tracked((A, None, sides, None, None), _PROVEN)
         else:
             X, r = factored(A).solve(sides)
@@ -134,7 +134,7 @@ def regression(A: Tensor, B: Tensor, damping: Damping) -> Tensors | None:
 
 def residual(A: Tensor, B: Tensor, rtol: float | None) -> Tensors | None:
     """`B - A A^+ B`, for a backward pass."""
-    if not select.is_eager(A, B) or A.shape[-2] < A.shape[-1]:
+    if not is_eager(A, B) or A.shape[-2] < A.shape[-1]:
         return None
     rule = proof_rule(A.dtype, *A.shape[-2:], rtol)
     found = solve_tracked((A, None, B, None, None), rule)
@@ -143,7 +143,7 @@ def residual(A: Tensor, B: Tensor, rtol: float | None) -> Tensors | None:
 
 def inverse(A: Tensor, rtol: float | None) -> Tensors | None:
     """`A^+`, contiguous."""
-    if not select.is_eager(A):
+    if not is_eager(A):
         return None
     *batch, m, n = A.shape
     k, tracked = min(m, n), _is_followed(A)
@@ -166,7 +166,7 @@ def _own(X: Tensor) -> Tensor:
 
 
 def _takes(may_wait: bool, *tensors: Tensor) -> bool:
-    return select.is_eager(*tensors) or (may_wait and applies(*tensors, large_too=True))
+    return is_eager(*tensors) or (may_wait and applies(*tensors, large_too=True))
 
 
 def lse(A: Tensor, b: Tensor, B: Tensor, d: Tensor, may_wait: bool = False) -> Tensors | None:

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from .._backends import select
+from .._backends.availability import is_large, takes_whole
 from .._backends.signatures import NORMS
 from .._base.torch_private import forward_mode_active
 from .._rules.norms import column_norms
@@ -11,9 +12,9 @@ from .._rules.norms import column_norms
 def column_sizes(X: Tensor) -> Tensor:
     """The norms as a real row."""
     X = X.detach()
-    if forward_mode_active() or not select.takes_whole(X, large_too=True):
+    if forward_mode_active() or not takes_whole(X, large_too=True):
         return column_norms(X)
-    if select.is_large(X):  # then each column is a problem, with a block to itself
+    if is_large(X):  # then each column is a problem, with a block to itself
         return select.run(NORMS, (X.mT.unsqueeze(-1),))[0].squeeze(-1).mT
     return select.run(NORMS, (X,))[0]
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from .._base.arguments import check_choice, check_flags
+from .._base.modes import constants, never_compiled
 from .._base.precision import full_precision
 from .._base.torch_private import as_array, faking
 from .._base.warning import warn
@@ -15,8 +16,6 @@ from .iteration.progress import progress_bar
 from .iteration.solution import Solution
 from .iteration.solve import solve
 from .iteration.status import FitStatus, explain, tally
-from .linear.system import constants
-from .models.sampling import never_compiled
 from .models.user import Function
 from .problem.arguments import Arguments
 from .problem.inputs import read_problem

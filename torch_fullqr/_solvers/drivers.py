@@ -15,7 +15,7 @@ from .._autograd.arithmetic import matmul
 from .._autograd.operator import Operator, Optionals, Tensors
 from .._autograd.solvers import as_integers
 from .._backends.signatures import NOTHING, Kernel, Shapes
-from .._base.arguments import broadcast, real_dtype
+from .._base.arguments import KERNEL_DTYPES, broadcast, real_dtype
 from .._base.precision import full_precision
 from .._base.torch_private import is_free_to_read
 from .._factors import full_rank
@@ -25,10 +25,7 @@ from .system import shaped_squares
 
 DRIVERS = ("gelsy", "gelsd", "gels", "gelss")
 _BY_SVD = ("gelsd", "gelss")
-EPS = {
-    dtype: torch.finfo(dtype).eps
-    for dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128)
-}
+EPS = {dtype: torch.finfo(dtype).eps for dtype in KERNEL_DTYPES}
 
 
 def safe_rtol(A: Tensor, rcond: float | None) -> float:

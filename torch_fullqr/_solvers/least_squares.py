@@ -144,11 +144,8 @@ def pinv(A: Tensor, *, rtol: float | None = None) -> Tensor:
     def at_any_rank(A: Tensor) -> Sequence[Tensor]:
         *batch, m, n = A.shape
         if any_rank.applies(A, A) and m <= n + _SPARE_ROWS:
-            return (
-                any_rank.solve(A, identity(A, m, m).expand(*batch, m, m), rtol, "x")[
-                    0
-                ].contiguous(),
-            )
+            I = identity(A, m, m).expand(*batch, m, m)
+            return (any_rank.solve(A, I, rtol, "x")[0].contiguous(),)
         factors = factored(A, rtol)
         if m <= n:
             return (factors.solve(identity(A, m, m))[0].contiguous(),)

@@ -13,7 +13,7 @@ from unittest.mock import patch
 import pytest
 import torch
 
-from torch_fullqr._backends import select
+from torch_fullqr._backends import availability, select
 from torch_fullqr._backends.cuda import check as cuda_check
 from torch_fullqr._backends.cuda import launch as cuda
 
@@ -87,7 +87,7 @@ def host_as_gpu():
             (cuda, "extension", host),
             (cuda, "serves", lambda device: device.type == "cpu"),
             (cuda_check, "records", {}),
-            (select, "_has_kernels", lambda: False),
+            (availability, "_has_kernels", lambda: False),
             (torch.cuda, "device", host.guard),
             (torch.cuda, "current_stream", host.current_stream),
             (torch.cuda, "is_current_stream_capturing", lambda: host.capturing),

@@ -8,7 +8,7 @@ from structured import deficient
 
 import torch_fullqr as fq
 from tests.backends.cuda.host import MISSING, host_as_gpu
-from torch_fullqr._backends import select
+from torch_fullqr._backends import availability, select
 from torch_fullqr._backends.cuda import check as cuda_check
 from torch_fullqr._backends.cuda import launch as cuda
 
@@ -90,7 +90,7 @@ def test_large_and_empty_matrices_are_left_to_torch(trusted, shape):
 @pytest.fixture
 def all_large(trusted, monkeypatch):
     """Small matrices take the route of large ones."""
-    monkeypatch.setattr(select, "suits_a_team", lambda *_: False)
+    monkeypatch.setattr(availability, "suits_a_team", lambda *_: False)
     return trusted
 
 

@@ -1,4 +1,4 @@
-"""Keeps the CUDA kernels off a device until they have matched the portable path on it."""
+"""Keeps the CUDA kernels off a device until they have matched the CPU's results on it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

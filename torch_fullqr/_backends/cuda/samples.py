@@ -1,4 +1,4 @@
-"""Well-conditioned problems for every CUDA kernel, and their comparison with the portable path."""
+"""Known-answer tests of the CUDA kernels: well-conditioned problems, solved on the CPU too."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -18,7 +18,7 @@ _STRIDING_BATCH = 1 << 18  # 256 multiprocessors, with 32 blocks of 32 teams
 
 
 def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
-    """Arguments on the CPU for each form of each kernel, around matrices of m x n."""
+    """Arguments on the CPU for each form of each portable kernel, around matrices of m x n."""
     generator = torch.Generator().manual_seed(0)  # leaves the user's random numbers alone
     k, tolerance = min(m, n), pivot_tolerance(dtype)
 
@@ -99,7 +99,7 @@ def solver_samples(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
 
 
 def for_self_check(dtype: torch.dtype) -> Iterator[Sample]:
-    """Problems that reach every kernel, and every kind of launch."""
+    """Problems that reach every kernel but those of fitting, and every kind of launch."""
     for shape in ((3, 2), (33, 8)):  # for a part of a warp, and for a block of several
         yield from samples(dtype, 3, *shape)
         yield from solver_samples(dtype, *shape)
@@ -114,9 +114,8 @@ def for_self_check(dtype: torch.dtype) -> Iterator[Sample]:
 
 
 def _on_the_cpu(kernel: Kernel, arguments: Sequence[Any]) -> tuple[Tensor, ...]:
-    return native.prepare(kernel, arguments, "columns", next(iter(native.INSTRUCTION_SETS)), 1)(
-        arguments
-    )
+    widest = next(iter(native.INSTRUCTION_SETS))
+    return native.prepare(kernel, arguments, "columns", widest, 1)(arguments)
 
 
 def _invariants(Q: Tensor, T: Tensor, Z: Tensor, rank: Tensor, kept: Tensor) -> Sequence[Tensor]:

@@ -15,7 +15,7 @@ from ..._base.torch_private import forward_mode_active, transform_active
 from ..iteration.solution import Solution
 from ..iteration.status import FitStatus
 from ..problem.problem import Curves, Problem
-from .objective import ORDERS, Objective, change, invert, times
+from .objective import ORDERS, Objective, change, held_at_bounds, invert, times
 from .orders import limited
 
 
@@ -51,7 +51,7 @@ def attach(problem: Problem, solution: Solution) -> tuple[Solution, Tensor]:
     curves = _without_nan(problem, problem.take(fits))
     objective, H = _objective(problem, curves, alpha, solution.coefficients[fits], free)
 
-    alpha = torch.where(alpha <= lower, lower, torch.where(alpha >= upper, upper, alpha))
+    alpha = held_at_bounds(alpha, lower, upper)
     if H is not None:
         newton = _newton(problem, H, free)
         for _ in range(ORDERS):

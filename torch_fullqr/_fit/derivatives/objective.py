@@ -19,6 +19,11 @@ def change(value: Tensor) -> Tensor:
     return value - value.detach()
 
 
+def held_at_bounds(value: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """`clamp`, but a value that lies on a bound takes all its derivatives from that bound."""
+    return torch.where(value <= lower, lower, torch.where(value >= upper, upper, value))
+
+
 def invert(H: Tensor, free: Tensor) -> Tensor:
     """The inverse on the free unknowns, and zero elsewhere or if it is not finite."""
     both = free.unsqueeze(-1) & free.unsqueeze(-2)
@@ -48,10 +53,7 @@ class Objective:
         free, self._held = torch.ones_like(c, dtype=torch.bool), None
         if curves.limits is not None:
             lower, upper = curves.limits.unbind(-1)
-            free, self._held = (
-                (c > lower) & (c < upper),
-                torch.where(c <= lower, lower, torch.where(c >= upper, upper, c)),
-            )
+            free, self._held = (c > lower) & (c < upper), held_at_bounds(c, lower, upper)
         with torch.no_grad():
             system = self.system(alpha)
             Phi, _, _, y = (X.detach() for X in problem.joined(system).weighted()[:4])

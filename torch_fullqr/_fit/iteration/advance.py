@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._backends import select
+from ..._backends.availability import is_compiled
 from ..._backends.fit_signatures import ADVANCE
 from ..linear.system import norm
 from .options import Options
@@ -57,7 +58,7 @@ def start(box: Tensor) -> State:
 
 def advance(old: State, L: Tensor, iteration: int, options: Options) -> State:
     """Accept or reject the trial point, whose linearization is L; then stop or propose another."""
-    if not select.is_compiled(L, *old):
+    if not is_compiled(L, *old):
         return _advance_in_torch(old, L, iteration, options)
     vectors = torch.stack([old.lower, old.upper, old.alpha, old.trial, old.scale], -1)
     scalars = torch.stack([old.radius, old.removable, old.status, old.accepted], -1).unsqueeze(-1)

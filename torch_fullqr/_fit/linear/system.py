@@ -1,12 +1,10 @@
 """The linear problem of each curve at given parameters."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._base.precision import full_precision
-from ..._base.torch_private import set_grad_mode
 from ..._factorizations.explicit import qr
 from ..._rules.norms import column_norms
 from ..._rules.triangular import pad
@@ -55,22 +53,6 @@ class System(NamedTuple):
     def residual(self, c: Tensor) -> Tensor:
         """The weighted residual."""
         return weigh(self.y - self.fitted(c), self.weights)
-
-
-class constants:
-    """Computes without recording. Inference mode would also silence the model's derivatives."""
-
-    def __enter__(self) -> None:
-        outside = [torch.inference_mode(False)] if torch.is_inference_mode_enabled() else []
-        self._recorded, self._guards = torch.is_grad_enabled(), [*outside, full_precision()]
-        for guard in self._guards:
-            guard.__enter__()
-        set_grad_mode(False)
-
-    def __exit__(self, *error: Any) -> None:
-        for guard in self._guards[::-1]:
-            guard.__exit__(*error)
-        set_grad_mode(self._recorded)
 
 
 def weigh(A: Tensor, weights: Tensor | None) -> Tensor:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._base.arguments import cast
+from ..._base.modes import constants
 from ..._base.torch_private import as_array
 from ..arrays import first
-from ..linear.system import constants
 from ..programs.program import Program
 from .automatic import Automatic
 from .builtin import is_self_contained

@@ -11,9 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..._base.modes import constants
 from ..._base.torch_private import as_array
 from ..arrays import NUMPY_TYPES, moved
-from ..linear.system import constants
 from ..programs.program import Program
 from .definition import Definition
 

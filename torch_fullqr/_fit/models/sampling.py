@@ -1,14 +1,12 @@
 """Runs a model on one curve, to learn its shape and to record it."""
 
-import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._base.modes import uncompiled
 from ..._base.torch_private import outside_transforms
 from ..programs.assembly import Code
 from ..programs.graph import Unrecordable
@@ -17,26 +15,6 @@ from ..programs.recording import Recorder
 from ..programs.steps import Kind
 from .builtin import Basis
 from .definition import Definition
-
-_P = ParamSpec("_P")
-_Result = TypeVar("_Result")
-
-
-def never_compiled(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
-    """`torch.compiler.disable`, without importing the compiler before it is in use."""
-
-    @wraps(function)
-    def call(*arguments: _P.args, **options: _P.kwargs) -> _Result:
-        eager = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
-        return eager(*arguments, **options)
-
-    return call
-
-
-def _uncompiled() -> AbstractContextManager[Any]:
-    """A compiled function must show its operations, and not have the recorder compiled in."""
-    loaded = "torch._dynamo" in sys.modules
-    return torch.compiler.set_stance("force_eager") if loaded else nullcontext()
 
 
 class Recording:
@@ -56,7 +34,7 @@ class Recording:
         functions = [definition.columns, definition.term][: 1 + bool(definition.offset)]
         for name, function in zip(("basis", "offset"), functions, strict=False):
             recorder.obstacle = None
-            with _uncompiled(), recorder:
+            with uncompiled(), recorder:
                 self.values.append(function(*own))
             step = recorder.result(self.values[-1])
             if recorder.obstacle:

@@ -11,9 +11,9 @@ from torch import Tensor
 from ..._base.torch_private import as_array
 from ..._base.warning import warn
 from ..arrays import NUMPY_TYPES, as_flags, as_real, as_tensor, moved, spread
-from ..models.builtin import Basis, flattened, parameter_count
+from ..models.builtin import Basis, expand, flattened, parameter_count
 from ..models.definition import Definition
-from ..models.families import FAMILIES, SIZES, VOIGT
+from ..models.families import SIZES, VOIGT
 from ..models.user import Names, entries
 from .arguments import Arguments
 
@@ -48,7 +48,7 @@ def read_start(given: Arguments) -> tuple[Tensor, Names | None, bool]:
 def _placeholder(given: Arguments) -> Tensor:
     basis = given.basis
     k = parameter_count(basis) if isinstance(basis, Basis) else None
-    if k is None or any(part.names for part in basis._parts):  # type: ignore[attr-defined]
+    if k is None or not isinstance(basis, Basis) or any(part.names for part in basis._parts):
         raise ValueError(
             "fit: `alpha0` can be left out only for built-in bases that each have their `count`, "
             f"such as gaussians(2) + polynomial(1); got {basis!r}."
@@ -57,8 +57,7 @@ def _placeholder(given: Arguments) -> Tensor:
         raise ValueError(
             "fit: `fixed` needs `alpha0`. Without it, fix a parameter by equal bounds."
         )
-    families = [(FAMILIES[part.family], part.members) for part in basis._parts]  # type: ignore[attr-defined]
-    names = [name for f, members in families for name in f.common + f.parameters * members]
+    names = expand(basis, k).names
     return torch.tensor([float(name in SIZES) for name in names], device="cpu")
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._backends import select
+from ..._backends.availability import is_compiled
 from ..._base.arguments import cast
 from ..linear.losses import Loss
 from ..linear.system import PIECE_ENTRIES, System
@@ -87,7 +87,7 @@ class Problem:
             return self.model.obstacle
         if self.split_rows:
             return "the points are split over processes"
-        if not select.is_compiled(self.box, self.x, self.y, self.weights, self.limits):
+        if not is_compiled(self.box, self.x, self.y, self.weights, self.limits):
             return "the kernels must be built for this device, and run outside transforms and modes"
         return None
 

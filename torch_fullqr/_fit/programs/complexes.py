@@ -93,7 +93,8 @@ def log(z: Complex) -> Complex:
 
 def power(a: Complex, b: Complex) -> Complex:
     one = of(a.re.lift(1))
-    if b.im.literal == 0 and (n := b.re.literal) is not None and abs(n) <= 64 and n % 1 == 0:
+    n = b.re.literal if b.im.literal == 0 else None
+    if n is not None and abs(n) <= real.MOST_FACTORS and n % 1 == 0:
         if n <= 0:
             return one / power(a, of(a.re.lift(-n))) if n else one
         root = power(a, of(a.re.lift(n // 2)))

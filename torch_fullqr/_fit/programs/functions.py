@@ -10,7 +10,7 @@ from .special import weideman
 
 _TWO_OVER_ROOT_PI = 2 / pi**0.5
 # Integer powers up to this are products, which are exact to a few roundings.
-_MOST_FACTORS = 64
+MOST_FACTORS = 64
 
 
 def horner(operation: str, coefficients: Sequence[float], *z: Real) -> Real:
@@ -95,7 +95,7 @@ def _power_by_logarithm(a: Real, b: Real) -> Real:
 
 
 def power(a: Real, b: Real) -> Real:
-    if (n := b.literal) is not None and abs(n) <= _MOST_FACTORS and (2 * n) % 1 == 0:
+    if (n := b.literal) is not None and abs(n) <= MOST_FACTORS and (2 * n) % 1 == 0:
         if n <= 0:
             return 1 / power(a, a.lift(-n)) if n else a.lift(1)
         if n < 2:

@@ -46,6 +46,8 @@ _MOVES = _names(
     "fft_fftshift fft_ifftshift"
 )
 _MOVES_OF_ALL = _names("meshgrid broadcast_tensors atleast_1d atleast_2d")
+_NOT_FOR_BOOLEANS = _names("add __add__ __radd__")
+_BITWISE = frozenset(name for name in LOGICAL if "and" in name or "or" in name) | {"__invert__"}
 _DEFAULTS = ("out", "inplace")  # which are recorded only when they ask for nothing
 _ASSIGNMENTS = {"__iadd__": "add_", "__isub__": "sub_", "__imul__": "mul_", "__ipow__": "pow_"}
 _ASSIGNMENTS |= {"__idiv__": "div_", "__itruediv__": "div_", "__iand__": "logical_and_"}
@@ -307,10 +309,6 @@ class Recorder(TorchFunctionMode):
         self.constants[fresh] = [constant.detach().clone() for constant in self.constants[fresh]]
         self._copied = len(self.constants)
         self._captured.clear()
-
-
-_NOT_FOR_BOOLEANS = _names("add __add__ __radd__")
-_BITWISE = frozenset(name for name in LOGICAL if "and" in name or "or" in name) | {"__invert__"}
 
 
 def _encoded(

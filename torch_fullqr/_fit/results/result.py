@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from ..._base.arguments import cast
+from ..._base.modes import constants, never_compiled
 from ..._base.precision import full_precision
 from ..._base.torch_private import is_plain
 from ..iteration.status import FitStatus, explain, tally
-from ..linear.system import constants
 from ..models.model import join_parts
-from ..models.sampling import never_compiled
 from ..models.user import Function, Names, named
 from ..problem.parameters import places
 from ..problem.problem import Ties

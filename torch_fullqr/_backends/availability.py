@@ -1,0 +1,105 @@
+"""Whether the compiled kernels can take given tensors. Callers ask before they choose a route."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from math import prod
+
+from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+
+from .._base.torch_private import beneath, is_plain
+from .._base.warning import warn
+from . import native, portable
+from .cuda import check as cuda_check
+from .cuda import launch as cuda
+
+
+@dataclass
+class Forced:
+    """What tests and benchmarks have imposed, through `select.force`."""
+
+    path: str | None = None
+    instruction_set: str | None = None
+
+
+forced = Forced()
+
+
+def instruction_set() -> str | None:
+    """The instruction set in use, or None without the extension."""
+    return forced.instruction_set or next(iter(native.INSTRUCTION_SETS), None)
+
+
+def uses_cpu_lapack(A: Tensor) -> bool:
+    """Whether the processor's LAPACK factors A."""
+    return A.is_cpu and (forced.path == "lapack" or not (forced.path or instruction_set()))
+
+
+@cache
+def warn_without_extension() -> None:
+    """Say once that the compiled kernels are missing."""
+    advice = (
+        "To get them, install GCC or clang and Python's headers (on Debian, g++ and python3-dev), "
+        "then reinstall the package with `pip install --force-reinstall --no-deps --no-cache-dir`."
+    )
+    warn(
+        f"torch_fullqr's compiled kernels did not load ({native.load_error}), so it runs on "
+        "torch operations, which give the same results more slowly. "
+        + ("They do not build on Windows, except under WSL." if os.name == "nt" else advice)
+    )
+
+
+def is_compiled(first: Tensor, *others: Tensor | None) -> bool:
+    """Whether these are plain tensors, on a device that has kernels for the dtype of the first."""
+    if not is_plain((first, *others)):
+        return False
+    return (first.is_cpu and _has_kernels()) or has_teams(first)
+
+
+def is_eager(*tensors: Tensor) -> bool:
+    """Whether the CPU kernels will take them, under any `torch.func` transform that may apply."""
+    if is_dynamo_compiling():
+        return False
+    return all(beneath(X) is not None and X.numel() for X in tensors) and _has_kernels()
+
+
+def suits_a_team(batch: int, matrix: Sequence[int], *operands: Sequence[int]) -> bool:
+    """Whether to give each matrix at most one block of a GPU.
+
+    Beyond about 256 x 32, with its complete Q, that is too few threads, unless a long batch keeps
+    the other multiprocessors busy.
+    """
+    most, longest = (256 * 256, 4096) if batch >= 128 else (256 * 32, 1024)
+    return prod(matrix) <= most and all(
+        m * n <= 8 * most and max(m, n) <= longest for m, n in (matrix, *operands)
+    )
+
+
+def is_large(first: Tensor, *others: Tensor | None) -> bool:
+    """Whether they are on a GPU that has kernels, and too large for those."""
+    if not cuda.serves(first.device):
+        return False
+    shapes = (X.shape[-2:] for X in (first, *others) if X is not None)
+    return not suits_a_team(first.shape[:-2].numel(), *shapes)
+
+
+def takes_whole(*tensors: Tensor, large_too: bool = False) -> bool:
+    """Whether a whole solver can run on them as one kernel, on the CPU or on a GPU."""
+    if is_dynamo_compiling() or 0 in map(Tensor.numel, tensors):
+        return False
+    return is_compiled(*tensors) and (large_too or not is_large(*tensors))
+
+
+def has_teams(X: Tensor) -> bool:
+    """Whether it is on a GPU whose kernels have passed their check for its dtype."""
+    return not forced.path and cuda.serves(X.device) and cuda_check.trusted(X.device, X.dtype)
+
+
+def _has_kernels() -> bool:
+    if forced.path in portable.PATHS:
+        return False
+    if native.extension is None:
+        warn_without_extension()
+    return native.extension is not None
