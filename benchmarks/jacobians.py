@@ -85,7 +85,7 @@ def compare(model: Model, fits: int) -> None:
     starts = alpha + torch.tensor(model.spread) * (2 * torch.rand(fits, len(alpha)) - 1)
     goal = fq.fit(model.basis, x, y, alpha).rss * (1 + 1e-6)
 
-    # The lambda hides a built-in basis, so that every method pays for automatic derivatives.
+    # The lambda hides a built-in basis, so that every method pays for recording its model.
     projected = partial(fq.fit, lambda alpha, x: model.basis(alpha, x), x, y, starts)
     methods = [partial(projected, jacobian=jacobian) for jacobian in JACOBIANS]
     results, seconds = [], []

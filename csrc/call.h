@@ -49,7 +49,7 @@ struct Call {
   X(solve)                \
   X(solve_pullback)
 
-// Whole solvers, for eager mode.
+// Whole solvers, for eager mode. kernels/solvers.h has the definitions.
 #define FULLQR_SOLVER_KERNELS(X) \
   X(augmented)                   \
   X(augmented_pullback)          \

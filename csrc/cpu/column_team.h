@@ -64,7 +64,6 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     copy({out, a.cols, a.rows, a.row_stride}, View<E>{B.data, B.cols, B.rows, B.stride, 1});
   }
 
-  // Sets entry j of an output that is a row of T, whatever the dtype of the others.
   template <class T>
   void write(const Operand& a, Index j, RealOf<E> value, bool) const {
     static_cast<T*>(a.data)[this->problem_ * a.batch_stride + j] = static_cast<T>(value);

@@ -90,7 +90,6 @@ class LaneTeam : public CpuTeam<LanePacks<S, Ways>> {
     }
   }
 
-  // Sets entry j of an output that is a row of U, whatever the dtype of the others.
   template <class U>
   void write(const Operand& a, Index j, V value, Mask<T> mask) const {
     U* out = static_cast<U*>(a.data) + this->problem_ * a.batch_stride + j;

@@ -78,7 +78,6 @@ class Team {
     copy({out, a.cols, a.rows, a.row_stride}, View<E>{B.data, B.cols, B.rows, B.stride, 1});
   }
 
-  // Sets entry j of an output that is a row of T, whatever the dtype of the others.
   template <class T>
   FULLQR_FN void write(const Operand& a, Index j, Real value, bool) const {
     if (group_.rank == 0)

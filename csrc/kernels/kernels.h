@@ -1,7 +1,7 @@
 // The kernels, written once against a Team: whatever works together on one problem. That is a
-// core with a matrix in each SIMD lane, a core with vectors along the columns of one matrix, a GPU
-// thread, or a GPU block. A kernel allocates first and then loops over its problems, so a run with
-// no problems measures its workspace. A Team provides:
+// core with a matrix in each SIMD lane, a core with vectors along the columns of one matrix, or on
+// a GPU a part of a warp or a block. A kernel allocates first and then loops over its problems, so
+// a run with no problems measures its workspace. A Team provides:
 //
 //   Element, Real            a scalar, or a vector with one problem per lane
 //   next()                   moves to the next problem; false when none is left
@@ -10,6 +10,7 @@
 //   input(operand), read(port)  an input, and its current matrix as a View
 //   output(operand), target(port), flush(port)   an output, its Matrix, and the end of writing
 //   staged_output(operand)   an output whose target is workspace
+//   write<T>(operand, j, value, mask)   entry j of an output that is a row of another dtype
 //   each(m, n, f)            independent calls f(i, j)
 //   copy(C, A, part)         C may be A itself
 //   rough_squares(A, scale)  the sum of all squares of scale * A, in any order

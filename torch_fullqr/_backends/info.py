@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from . import native, select
+from . import availability, native
 from .cuda import check as cuda_check
 
 
@@ -21,7 +21,7 @@ def backend_info() -> dict[str, Any]:
     return {
         "compiled": native.extension is not None,
         "load_error": native.load_error,
-        "instruction_set": select.instruction_set(),
+        "instruction_set": availability.instruction_set(),
         "instruction_sets": list(native.INSTRUCTION_SETS),
         "threads": 1 if native.extension and not native.has_threads else torch.get_num_threads(),
         "cuda": cuda_check.report(),

@@ -7,9 +7,10 @@ import torch
 from .._base.arguments import check_choice, check_flags
 from .._base.modes import constants, never_compiled
 from .._base.precision import full_precision
-from .._base.torch_private import as_array, faking
+from .._base.torch_private import as_array, faking, is_batched
 from .._base.warning import warn
 from .derivatives import implicit
+from .device_check import check_device
 from .iteration import review
 from .iteration.options import Options, read_loss, read_options
 from .iteration.progress import progress_bar
@@ -109,10 +110,16 @@ def fit(
     Raises:
         ValueError: If shapes disagree, or the model is not finite at the start of any fit.
     """
-    if torch.jit.is_tracing() or faking():
+    data = [X for X in (x, y, alpha0, weights) if isinstance(X, torch.Tensor)]
+    if any(map(is_batched, data)):
+        raise RuntimeError(
+            "fit: the steps depend on the data, so vmap cannot map over them. Give `y` leading "
+            "batch axes instead."
+        )
+    if torch.jit.is_tracing() or faking() or any(X.is_meta for X in data):
         raise RuntimeError(
             "fit: the steps depend on the data, so they cannot be traced, exported or taken on "
-            "fake tensors. Fit beforehand, and record `basis(alpha, x)` with the fitted values."
+            "fake or meta tensors. Fit first, and record `basis(alpha, x)` with the fitted values."
         )
 
     def read(in_double: bool = False) -> tuple[Problem, Options]:
@@ -132,6 +139,7 @@ def fit(
 
     with full_precision():
         problem, options = read() if group is None else read_together(read, x, y, group, split)
+        check_device(problem.box, fit)
         problem = with_origin(problem)
         with constants():
             solution = _solve(problem, options, progress)

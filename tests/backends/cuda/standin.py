@@ -283,7 +283,7 @@ def standin(data=True, like="cuda"):
             (cuda, "extension", _Extension() if is_cuda else None),
             (cuda, "serves", lambda device: is_cuda and device.type == DEVICE.type),
             (cuda_check, "trusted", lambda *_: True),
-            (cuda_check, "records", {DEVICE: cuda_check.Record()}),
+            (cuda_check, "records", {DEVICE: cuda_check.Record(fitted={torch.float32})}),
             (select, "_torch_path", path),
             (private, "_PLAIN_TENSOR", private._PLAIN_TENSOR | (plain if is_cuda else set())),
             (torch.cuda, "device", nullcontext),

@@ -1,5 +1,7 @@
 """The fitting kernels on a GPU's teams, against the same launches on the CPU's."""
 
+import warnings
+
 import pytest
 import torch
 from fit.problems import DECAYS, START, X, decays, unrecordable
@@ -7,6 +9,7 @@ from fit.problems import DECAYS, START, X, decays, unrecordable
 import torch_fullqr as fq
 from tests.backends.cuda.host import CRAMPED, host_as_gpu
 from torch_fullqr._backends import select
+from torch_fullqr._backends.cuda import check as cuda_check
 from torch_fullqr._backends.cuda import launch as cuda
 
 pytestmark = pytest.mark.slow  # compiles the host run
@@ -76,3 +79,20 @@ def test_other_teams_in_single_precision(on_teams, points, memory):
     assert_same_fit(fq.fit(fq.bases.exponentials(), x, y, [1.0]), expected, 1e-4)
     plan = launches[0].plan
     assert plan.scratch_bytes if memory else plan.team < 32
+
+
+@pytest.mark.parametrize("error", [0, 0.01])
+def test_the_first_fit_checks_the_kernels(monkeypatch, error):
+    def prepare(kernel, arguments, _=None, correct=cuda.prepare):
+        run = correct(kernel, arguments)
+        return (lambda a: ((X := run(a))[0] + error, *X[1:])) if kernel.name == "minimize" else run
+
+    monkeypatch.setattr(cuda, "prepare", prepare)
+    with host_as_gpu() as host, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        cuda_check.records[X.device] = cuda_check.Record({X.dtype})
+        for _ in range(2):
+            result = fq.fit(fq.bases.exponentials(), X, torch.exp(-2 * X), [1.0])
+            assert result.alpha.item() == pytest.approx(2)
+    assert sum("the rates are" in str(w.message) for w in caught) == bool(error)
+    assert sum(launch.kernel == "minimize" for launch in host.launches) == (1 if error else 4)

@@ -70,6 +70,13 @@ def test_a_fit_refuses_to_be_recorded(use):
         RECORDERS[use](lambda y: fq.fit(BASIS, X, y, [1.0]).alpha, Y)
 
 
+def test_a_fit_refuses_vmap_and_meta_tensors():
+    with pytest.raises(RuntimeError, match="leading batch axes"):
+        torch.vmap(lambda y: fq.fit(BASIS, X, y, [1.0]).alpha)(Y[None])
+    with pytest.raises(RuntimeError, match="meta tensors"):
+        fq.fit(BASIS, X.to("meta"), Y.to("meta"), [1.0])
+
+
 def test_errors_first_read_under_a_transform_can_be_saved(tmp_path):
     y = Y + 0.01 * torch.randn(len(X))
     result, untouched = (fq.fit(BASIS, X, y, [1.0]) for _ in range(2))

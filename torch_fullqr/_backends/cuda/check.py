@@ -22,6 +22,7 @@ class Record:
 
     passed: set[torch.dtype] = field(default_factory=set)
     failure: str | None = None
+    fitted: set[torch.dtype] = field(default_factory=set)  # see _fit/device_check.py
 
 
 records: dict[torch.device, Record] = {}
@@ -39,7 +40,7 @@ def warn_without_kernels(reason: str) -> None:
     )
 
 
-def _give_up(kernel: Kernel, first: Tensor, reason: str | RuntimeError) -> None:
+def give_up(kernel: Kernel, first: Tensor, reason: str | RuntimeError) -> None:
     """Stop using the kernels on the device of `first`, unless memory is all that was lacking."""
     if isinstance(reason, torch.OutOfMemoryError):
         raise reason
@@ -61,7 +62,7 @@ def _passes(device: torch.device, kernel: Kernel, arguments: Sequence[Any]) -> b
     except RuntimeError as error:
         reason = error
     if reason is not None:
-        _give_up(kernel, moved[0], reason)
+        give_up(kernel, moved[0], reason)
     return reason is None
 
 
@@ -91,7 +92,7 @@ def prepare(
             try:
                 return enqueue(arguments)
             except RuntimeError as error:
-                _give_up(kernel, arguments[0], error)
+                give_up(kernel, arguments[0], error)
         if fallback is None:
             raise RuntimeError(
                 f"torch_fullqr's CUDA kernels failed on {device} ({records[device].failure}). "
