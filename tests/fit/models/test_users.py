@@ -125,3 +125,25 @@ def test_a_numpy_model_has_first_derivatives_by_the_data():
         torch.autograd.grad(found[0].square().sum(), y)
     with pytest.raises(ValueError, match="no derivative by `x`"):
         fq.fit(in_numpy, X.clone().requires_grad_(), y, START)
+
+
+@pytest.mark.parametrize(
+    ("basis", "error", "text"),
+    [
+        (lambda x, a, k, c: a * torch.exp(-k * x) + c, TypeError, r"function of \(alpha, x\)"),
+        (fq.bases.gaussians, TypeError, r"gaussians\(1\)"),
+        (lambda x, p: torch.exp(-p[0] * x)[:, None], ValueError, r"takes \(alpha, x\)"),
+        (lambda p, x: torch.stack([torch.exp(-p[0] * x), x]), ValueError, r"columns, -1"),
+    ],
+)
+def test_a_misshapen_basis_is_named(basis, error, text):
+    x = torch.linspace(0, 4, 30)
+    with pytest.raises(error, match=text):
+        fq.fit(basis, x, torch.exp(-x), [1.0])
+
+
+def test_an_amplitude_in_alpha_is_explained():
+    x = torch.linspace(0, 4, 30)
+    y = 2 * torch.exp(-x) + 0.01 * torch.randn(30)
+    with pytest.warns(RuntimeWarning, match="amplitude"):
+        fq.fit(lambda p, x: (p[0] * torch.exp(-p[1] * x))[:, None], x, y, [1.0, 2.0])

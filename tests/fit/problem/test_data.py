@@ -277,3 +277,17 @@ def test_far_x_that_cannot_be_helped_warns():
         fq.fit(spot + parabola, pixels, spot(start, pixels)[:, 0], start)
     with pytest.warns(RuntimeWarning, match="even float64 rounds"):
         fq.fit(parabola, 17 * 10**17 + 100 * torch.arange(60), y)
+
+
+@pytest.mark.parametrize("gap", [False, True])
+def test_single_precision_on_a_high_baseline_reaches_the_minimum(gap):
+    x = torch.linspace(0, 10, 80).float()
+    y = (1e5 + 2.5 * torch.exp(-1.3 * x.double()) + 0.02 * torch.randn(20, 80)).float()
+    if gap:
+        y[:, 7] = torch.nan
+    found, exact = (
+        fq.fit(fq.bases.exponentials(True, count=1), x.to(t), y.to(t), [1.0], nan_policy="omit")
+        for t in (torch.float32, torch.float64)
+    )
+    assert found.alpha.dtype == torch.float32
+    assert ((found.alpha - exact.alpha).abs() < 0.01 * exact.alpha_stderr).all()

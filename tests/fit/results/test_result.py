@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import pytest
 import scipy.stats
@@ -133,3 +134,20 @@ def test_a_loaded_result_warns_of_another_model():
     for model in [(decays,), (lambda alpha, x: decays(alpha, 2 * x), offset)]:
         with pytest.warns(RuntimeWarning, match="not the model that was saved"):
             fq.FitResult.from_state_dict(state, *model).predict(X)
+
+
+def test_loading_with_other_built_in_terms_warns():
+    x = torch.linspace(0, 10, 80)
+    state = fq.fit(
+        fq.bases.gaussians(1) + fq.bases.polynomial(0), x, torch.exp(-((x - 5) ** 2)) + 1
+    ).state_dict()
+    for other in (
+        fq.bases.polynomial(0) + fq.bases.gaussians(1),
+        fq.bases.lorentzians(1) + fq.bases.polynomial(0),
+    ):
+        with pytest.warns(RuntimeWarning, match="not the model that was saved"):
+            fq.FitResult.from_state_dict(state, other)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fq.FitResult.from_state_dict(state, fq.bases.gaussians() + fq.bases.polynomial(0))
+        fq.FitResult.from_state_dict(state)

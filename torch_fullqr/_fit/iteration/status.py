@@ -37,7 +37,8 @@ _MESSAGES = {
     ),
     FitStatus.UNDETERMINED: (
         "The data do not determine a parameter: it has no effect here, or only one that the other "
-        "unknowns have too. Fix it, drop its term or try another `alpha0`."
+        "unknowns have too. Fix it, drop its term or try another `alpha0`. Each column of the "
+        "basis has a coefficient, so its amplitude does not belong in alpha."
     ),
     FitStatus.BAD_START: (
         "The model, its derivative or its loss is not finite at the start. Change `alpha0`, or "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from inspect import signature
 from types import CellType, CodeType, FunctionType
 from typing import Any
 
@@ -120,7 +121,23 @@ class UserFunction:
                 return self._call(alpha, x, False)
         else:
             return value
+        if isinstance(failure, TypeError) and not _takes_two(self._function):
+            raise TypeError(
+                f"fit: `{self._name}` must be a function of (alpha, x), with all the nonlinear "
+                f"parameters in alpha; got the error: {failure}. Call a built-in one first, as "
+                "in gaussians(1)."
+            ) from failure
         raise failure
+
+
+def _takes_two(function: Function) -> bool:
+    try:
+        signature(function).bind(None, None)
+    except ValueError:  # it has no signature
+        return True
+    except TypeError:
+        return False
+    return True
 
 
 def _array(X: Tensor) -> Any:

@@ -124,9 +124,13 @@ def _tie(mask: Tensor, batch: tuple[int, ...], box: Tensor) -> tuple[Ties, Tenso
 def _check_model(given: Arguments, model: Model, x: Tensor, y: Tensor) -> None:
     if model.points != y.shape[-1]:
         shape = tuple(x.shape[2 * given.per_curve_x :])
+        advice = ""
+        if shape[:1] == y.shape[-1:]:  # the data agree, so the function is at fault
+            advice = " It takes (alpha, x), and returns columns: torch.stack(columns, -1)."
         raise ValueError(
             f"fit: `basis` has {model.points} rows but the curves of `y` have {y.shape[-1]} "
             f"points. Curves lie along the last axis; got x {shape} and y {tuple(y.shape)}."
+            + advice
         )
     if model.complex_coefficients and is_constrained(given):
         name = "nonnegative" if given.nonnegative is not False else "coefficient_bounds"

@@ -12,6 +12,8 @@ from ..._base.warning import warn
 _FAR = 32
 # Beyond this, float32 places such a parameter no closer than a hundredth of a whole number.
 _FINE = 2**16
+# A fit stops at the rounding error of y, which hides a signal this much smaller than its baseline.
+_HIGH = 256
 _EXACT = 2**24  # the integers that float32 holds
 _FINEST = 2**33  # at this multiple of its range, float64 rounds x by a millionth of that
 _FEW = 2**16  # entries, which the host looks through sooner than a GPU starts 25 kernels
@@ -38,6 +40,19 @@ def _farthest(x: Tensor, axis: int) -> float:
     return float(size.where((high > low) & is_far, 0).max())
 
 
+def _has_high_baseline(y: Tensor) -> bool:
+    """Whether a curve is far from zero for its range."""
+    if y.is_complex():
+        return any(map(_has_high_baseline, (y.real, y.resolve_conj().imag)))
+    if y.numel() == 0:
+        return False
+    y = y.detach() if y.dtype.is_signed else y.float()  # torch cannot compare every unsigned type
+    low, high = y.amin(-1).float(), y.amax(-1).float()
+    if low.isnan().any():
+        low, high = y.nan_to_num(torch.inf).amin(-1), y.nan_to_num(-torch.inf).amax(-1)
+    return bool(((high > low) & (low.abs() > _HIGH * (high - low))).any())
+
+
 def _is_beyond(X: Tensor, exact: int) -> bool:
     """Whether it has integers above that size."""
     can_be = _is_integer(X) and X.itemsize > 2 and X.numel() > 0
@@ -62,6 +77,8 @@ def precisions(
     if y.is_mps:
         if x.dtype.itemsize == 8 and x.is_cpu and _farthest(x, points_axis):
             warn("fit: `x` is far from zero for a device without float64. Subtract its offset.")
+        if _has_high_baseline(y):
+            warn("fit: `y` is far from zero for a device without float64. Subtract its baseline.")
         return [torch.float32], torch.float32 if result == torch.float64 else result
     if result == torch.float64:
         return [result], result
@@ -69,4 +86,5 @@ def precisions(
     large = _is_beyond(x, _EXACT) or _is_beyond(y, _EXACT)
     if large or (_is_integer(x) and farthest > _FINE):
         result = torch.float64
-    return [torch.float64] * bool(large or farthest) + [torch.float32], result
+    is_lossy = bool(large or farthest) or _has_high_baseline(y)
+    return [torch.float64] * is_lossy + [torch.float32], result

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._base.arguments import cast, contiguous_copy
 from ..._base.torch_private import as_array
+from ..._base.warning import warn
 from ..models.definition import Definition
 from ..models.model import Form, split_parts
 from ..models.probe import Probe
@@ -25,6 +26,12 @@ _FORMAT = 1
 VALUES = ("alpha", "coefficients", "residual", "rss", "status", "iterations")
 _WORDS = ("route", "obstacle", "_names")  # as JSON in bytes
 _FACTORS = ("own_factor", "coupling_factor")
+
+
+def _terms(definition: Definition | None) -> list[list[int]]:
+    """The family of each built-in term, and how often it is convolved. They have no probe."""
+    parts = definition.expansion.parts if definition and definition.expansion else []
+    return [[p.part.family, len(p.part.responses)] for p in parts for _ in range(p.members)]
 
 
 def pack(fields: Mapping[str, Any], uncertainties: list[Uncertainty]) -> dict[str, Any]:
@@ -41,6 +48,8 @@ def pack(fields: Mapping[str, Any], uncertainties: list[Uncertainty]) -> dict[st
     if fitted.origin is not None:
         state |= {"origin": fitted.origin, "local": torch.tensor(fitted.local, device="cpu")}
         state |= {f"inner_{name}": getattr(uncertainties[-1], name) for name in _FACTORS}
+    if not fitted.probe and (terms := _terms(fitted.definition)):
+        state["terms"] = torch.tensor(terms, device="cpu")
     if fitted.probe:
         state |= {
             f"probe_{name}": torch.from_numpy(X) for name, X in fitted.probe._asdict().items()
@@ -87,6 +96,9 @@ def unpack(
     )
     if "probe_x" in state:
         fitted.probe = Probe(*(as_array(state[f"probe_{name}"]) for name in Probe._fields))
+    terms = _terms(fitted.definition) if "terms" in state else None
+    if terms and (offset is not None or terms != state["terms"].tolist()):
+        warn("from_state_dict: this is not the model that was saved, and is used as it is.")
     found = [Uncertainty(*(state[name] for name in Uncertainty._fields))]
     if local:
         found.append(found[0]._replace(**{name: state[f"inner_{name}"] for name in _FACTORS}))
