@@ -87,6 +87,7 @@ def test_no_grad_holds_for_every_enclosing_transform():
 
 @each_operator
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.")
+@pytest.mark.skipif(not hasattr(torch.jit, "save"), reason="this torch cannot save a trace")
 def test_a_saved_trace_runs_on_new_values(op):
     file = io.BytesIO()
     torch.jit.save(torch.jit.trace(op.outputs, op.sample(), check_trace=False), file)

@@ -269,7 +269,13 @@ def encloses_autograd() -> bool:
 
 def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
     """`function.apply` without `torch.func`'s handling or a costly look at the signature."""
-    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
+    if isinstance(vars(torch.autograd.Function).get("apply"), classmethod):
+        return super(torch.autograd.Function, function).apply  # type: ignore[misc]
+    # torch 2.16 has that handling in C++, where only a class that is no Function escapes it.
+    names = "forward", "setup_context", "backward", "jvp", "_compiled_autograd_key"
+    methods = {n: staticmethod(getattr(function, n)) for n in names if hasattr(function, n)}
+    twin: Any = type(function.__name__, (torch.autograd.function._SingleLevelFunction,), methods)
+    return twin.apply
 
 
 def openmp_functions(*names: str) -> list[int] | None:
