@@ -7,8 +7,10 @@ CPP_SOURCES = $(shell find benchmarks csrc tests -name '*.h' -o -name '*.cpp' -o
 # The workers already fill the cores. Tests of threads ask for more, which must not spin.
 PYTEST_IN_PARALLEL := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(TOOL)pytest -n auto \
   --maxprocesses 8 --dist worksteal
+missing = $(strip $(foreach tool,$1,$(if $(shell command -v $(tool)),,$(tool))))
 
-.PHONY: demo test test-slow extension lint format docs sanitize package-check gpu-budget benchmarks
+.PHONY: demo test test-slow extension lint format docs sanitize clang-check package-check \
+  gpu-budget benchmarks
 
 demo: extension
 	$(PYTHON) examples/train_through_full_q.py
@@ -58,6 +60,24 @@ sanitize: extension .venv/dev
 	  ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib $(PYTEST_IN_PARALLEL) --capture=sys \
 	  -k "not ($(NOTHING_NEW))" $(KERNEL_TESTS)
 
+# The CPU kernels as clang builds them. The tests run in the build, so that the interpreters which
+# they start find it too.
+CLANG_BUILD := $(CURDIR)/build/clang
+CLANG_TESTS := tests/backends/test_runtime.py tests/backends/test_threads.py \
+  tests/factorizations/test_values.py tests/factorizations/test_pivoted.py \
+  tests/factorizations/test_deficient_rank.py tests/factors \
+  tests/fit/linear/test_kernels.py tests/fit/programs/test_operations.py
+ifeq ($(call missing,clang++),)
+clang-check: extension .venv/dev
+	CXX=clang++ CXXFLAGS=-Werror FULLQR_BUILD_CUDA=0 FULLQR_INSTRUCTION_SETS=$(WIDEST) \
+	  $(PYTHON) setup.py --quiet build --build-base $(CLANG_BUILD) --build-lib $(CLANG_BUILD)/lib
+	cd $(CLANG_BUILD)/lib && PYTHONPATH=$$PWD OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
+	  $(TOOL)pytest -q -k "not ($(NOTHING_NEW) or million)" $(addprefix $(CURDIR)/,$(CLANG_TESTS))
+else
+clang-check:
+	@echo "$@ is skipped: it needs clang++."
+endif
+
 package-check: .venv/dev
 	bash tests/install.sh
 
@@ -76,5 +96,5 @@ $(PYTHON):
 	$(PYTHON) -m pip install --quiet --requirement $<
 	touch $@
 
-include tests/backends/cuda/checks.mk
+include tests/backends/aarch64/checks.mk tests/backends/cuda/checks.mk
 cuda-compile cuda-resources cuda-host cuda-thread cuda-address gpu-test: extension .venv/dev

@@ -41,6 +41,9 @@ if platform.machine() == "x86_64":
 # stalls the next load, and may use MMX registers without handing them back to the x87 unit.
 WHERE_KNOWN = ["-mno-mmx"] if platform.machine() == "x86_64" else []
 WHERE_KNOWN_WITH_AVX2 = ["-mmove-max=256", "-mstore-max=256"]
+# Clang's. The lines that use & and | on a bool also serve the masks of vectors, and `omp simd` is
+# only a hint.
+UNWANTED_WARNINGS = ["-Wbitwise-instead-of-logical", "-Wpass-failed"]
 # What the sources ask of a compiler, and of its headers.
 PROBE = """
 #include <Python.h>
@@ -91,10 +94,12 @@ def probe(*command: str) -> str | None:
         Path(directory, "probe.cpp").write_text(PROBE)
         rest = ["-std=c++17", "-fPIC", *PYTHON, "-shared", "probe.cpp", "-o", "probe.so"]
         try:
-            done = subprocess.run([*command, *rest], cwd=directory, capture_output=True, text=True)
+            done = subprocess.run([*command, *rest], cwd=directory, capture_output=True)
         except OSError as error:
             return str(error)
-    return (done.stderr.strip() or f"{command[0]} failed") if done.returncode else None
+        if done.returncode == 0 and Path(directory, "probe.so").exists():
+            return None
+    return done.stderr.decode(errors="replace").strip() or f"{command[0]} failed"
 
 
 def known(flags: list[str]) -> list[str]:
@@ -111,6 +116,7 @@ def compiler() -> list[str]:
         # These keep IEEE results, apart from fusing multiply-adds.
         *("-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"),
         *known(WHERE_KNOWN),
+        *(flag.replace("-W", "-Wno-") for flag in known(UNWANTED_WARNINGS)),
         *shlex.split(os.environ.get("CXXFLAGS", "")),
     ]
 

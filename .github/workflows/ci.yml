@@ -17,5 +17,5 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - name: Lint, sanitizers, packaging and make test
+      - name: Lint, sanitizers, clang, aarch64, packaging and make test
         run: bash .ci/run

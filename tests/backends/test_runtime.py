@@ -1,3 +1,7 @@
+import platform
+import re
+import shutil
+import subprocess
 import sys
 
 import pytest
@@ -5,6 +9,7 @@ import torch
 from support import assert_near, peak_growth, randn, run_python
 
 import torch_fullqr as fq
+from torch_fullqr._backends import native
 from torch_fullqr._backends.select import force
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -92,6 +97,18 @@ def test_the_kernels_are_built():
     info = fq.backend_info()
     assert info["compiled"], info["load_error"]
     assert info["instruction_set"] == info["instruction_sets"][0]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    platform.machine() != "x86_64" or not shutil.which("objdump"), reason="needs x86-64 and objdump"
+)
+def test_the_kernels_leave_the_x87_registers_alone():
+    # MMX shares them, so that the process's next long double would be NaN.
+    command = ["objdump", "--disassemble", "--no-show-raw-insn", native.extension.__file__]
+    code = subprocess.check_output(command)
+    assert b"%xmm" in code
+    assert len(re.findall(rb"%mm[0-7]", code)) == 0
 
 
 @pytest.mark.slow

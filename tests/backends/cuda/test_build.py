@@ -18,7 +18,9 @@ def setup_py(monkeypatch):
         pytest.importorskip(tool)
     for name in ("FULLQR_BUILD_CUDA", "TORCH_CUDA_ARCH_LIST"):
         monkeypatch.delenv(name, raising=False)
-    return runpy.run_path(str(ROOT / "setup.py"))["extensions"].__globals__
+    names = runpy.run_path(str(ROOT / "setup.py"))["extensions"].__globals__
+    names["probe"] = lambda *command: None  # tests/release/test_install.py starts compilers
+    return names
 
 
 @pytest.fixture
