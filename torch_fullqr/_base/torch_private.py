@@ -54,8 +54,8 @@ if not (_tensor_keys and _thread_keys and _bits):
 _ORDINARY = "BackendSelect", "ADInplaceOrView"
 _PLAIN_THREAD, _PLAIN_ON_CPU = _key_bits(*_ORDINARY), _plain_keys("CPU")
 _PLAIN_TENSOR = _PLAIN_ON_CPU | _plain_keys("CUDA")
-_force_keys = _optional("_ForceDispatchKeyGuard") if _PLAIN_THREAD else None
-_ORDINARY_KEYS = _force_keys and _keys(*_ORDINARY)
+_force_keys: Any = _optional("_ForceDispatchKeyGuard") if _PLAIN_THREAD else None
+_ORDINARY_KEYS: Any = _force_keys and _keys(*_ORDINARY)
 
 
 def _empty_strided(shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype) -> Tensor:
@@ -210,7 +210,7 @@ def nested_forward_mode(nested: bool = True) -> AbstractContextManager[None]:
 # torch's new interface to the precision of float32 has a setting for each backend and operation.
 backend_precision: Any = _optional("_get_fp32_precision_getter")
 set_backend_precision: Any = _optional("_set_fp32_precision_setter")
-PRECISION_BACKENDS = ("cuda", "mkldnn") if backend_precision else ()
+PRECISION_BACKENDS = ("cuda", "mkldnn") if backend_precision and set_backend_precision else ()
 
 
 def products_are_lowered() -> bool:

@@ -12,7 +12,11 @@ def identity(like: Tensor, rows: int, columns: int) -> Tensor:
 def pad(X: Tensor, rows: int, columns: int) -> Tensor:
     """X in the top left corner of a larger matrix of zeros."""
     more = (0, columns - X.shape[-1], 0, rows - X.shape[-2])
-    return torch.nn.functional.pad(X, more) if more[1] or more[3] else X
+    if not (more[1] or more[3]):
+        return X
+    if rows == 0 or columns == 0:  # torch 2.6 refuses to pad to an empty size
+        return X.reshape(*X.shape[:-2], rows, columns)
+    return torch.nn.functional.pad(X, more)
 
 
 def take_columns(X: Tensor, order: Tensor) -> Tensor:

@@ -41,7 +41,8 @@ def _least_squares(
     """The results of `lstsq`, for one batch shape and in the dtype of the computation."""
     untracked = rows.are_local and any_rank.applies(A, B)
 
-    def at_any_rank(A: Tensor, B: Tensor) -> Sequence[Tensor]:
+    # Dynamo in torch 2.6 cannot evaluate this annotation of an inner function, so it is quoted.
+    def at_any_rank(A: Tensor, B: Tensor) -> "Sequence[Tensor]":
         if untracked:
             X, _, squares, rank = any_rank.solve(A, B, rtol, "xskv" if vector else "xsk")
             return X, squares, rank
@@ -50,7 +51,7 @@ def _least_squares(
         squares = rows.total(full_rank.squares_of(residual))
         return *as_returned(X, squares), as_integers(factors.rank).squeeze(-1)
 
-    def as_returned(X: Tensor, squares: Tensor) -> Sequence[Tensor]:
+    def as_returned(X: Tensor, squares: Tensor) -> "Sequence[Tensor]":
         return shaped(X, vector, A.dtype), shaped_squares(squares, vector, A.dtype)
 
     at_once = untracked and (not A.is_cpu or block_count(A, B) < 2)
@@ -141,7 +142,7 @@ def pinv(A: Tensor, *, rtol: float | None = None) -> Tensor:
     A, dtype = matrix("pinv", A)
     rtol = check_rtol("pinv", rtol)
 
-    def at_any_rank(A: Tensor) -> Sequence[Tensor]:
+    def at_any_rank(A: Tensor) -> "Sequence[Tensor]":
         *batch, m, n = A.shape
         if any_rank.applies(A, A) and m <= n + _SPARE_ROWS:
             I = identity(A, m, m).expand(*batch, m, m)

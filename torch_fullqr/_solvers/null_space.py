@@ -40,7 +40,7 @@ def _common_rank(A: Tensor, rtol: float | None) -> int:
 
 
 def _checked_rank(A: Tensor, rank: int, rtol: float | None) -> int:
-    if isinstance(rank, bool) or not isinstance(rank, Integral | torch.SymInt):
+    if isinstance(rank, bool) or not isinstance(rank, (Integral, torch.SymInt)):
         raise TypeError(f"null_space: `rank` must be an int; got {type(rank).__name__}.")
     if not 0 <= rank <= min(A.shape[-2:]):
         raise ValueError(
