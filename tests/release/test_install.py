@@ -54,7 +54,7 @@ def test_without_a_working_compiler_the_kernels_are_left_out(project, compiler, 
     assert done.returncode == 0, done.stderr
     assert done.stderr.count(NOTICE) == 1
     assert any(words in done.stderr for words in reason.split("|"))
-    assert (project / "lib/torch_fullqr/__init__.py").exists()
+    assert (project / "lib" / "torch_fullqr" / "__init__.py").exists()
     assert not list(project.rglob("*.so"))
 
 
