@@ -149,7 +149,8 @@ class ColumnProduct {
     Lookahead<1> next_panel;
     for (Index j = block.j0, n; j < block.j1; j += n) {
       const Index left = block.j1 - j;
-      n = left >= tile_columns ? tile_columns : left >= 4 ? 4 : min<Index>(left, 2);
+      // Fewer than four columns wait for their own sums, so eight are best cut in half.
+      n = left >= tile_columns && left != 8 ? tile_columns : left >= 4 ? 4 : min<Index>(left, 2);
       const Index reach = block.wanted == Shape::upper ? min(i1, j + n) : i1;
       E copied[depth * tile_columns];
       View<E, Conj> panel = B.block(begin, j, end - begin, n);

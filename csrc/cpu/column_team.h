@@ -146,10 +146,11 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
       solve(right, U.block(h, h, rest, rest), others, Shape::full);
       return solve(X.block(rows, h, X.rows - rows, rest), U.block(h, h, rest, rest), others, shape);
     }
-    tiles(X.rows, strip, 1, 1, X.cols * X.cols / 2, [&](Index i, Index m, Index, Index) {
-      if (threads_ == 1) this->ahead_.step();
-      solve_strip<Packs>(X.block(i, 0, m, X.cols), U, inverse, shape == Shape::upper ? i : 0);
-    });
+    tiles(X.rows, narrow_tile_packs<E> * w, 1, 1, X.cols * X.cols / 2,
+          [&](Index i, Index m, Index, Index) {
+            if (threads_ == 1) this->ahead_.step();
+            solve_strip<Packs>(X.block(i, 0, m, X.cols), U, inverse, shape == Shape::upper ? i : 0);
+          });
   }
 
  private:

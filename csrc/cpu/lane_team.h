@@ -144,8 +144,8 @@ class LaneTeam : public CpuTeam<LanePacks<S, Ways>> {
   template <bool Conj>
   void solve(Matrix<E> X, View<E, Conj> U, View<E> inverse, Shape shape) const {
     if constexpr (Ways == 1) {
-      for (Index i = 0; i < X.rows; i += tile_packs<E>) {
-        const auto strip = X.block(i, 0, min<Index>(tile_packs<E>, X.rows - i), X.cols);
+      for (Index i = 0; i < X.rows; i += narrow_tile_packs<E>) {
+        const auto strip = X.block(i, 0, min<Index>(narrow_tile_packs<E>, X.rows - i), X.cols);
         this->ahead_.step();
         solve_strip<Packs>(strip, U, inverse, shape == Shape::upper ? i : 0);
       }
@@ -240,8 +240,7 @@ class LaneTeam : public CpuTeam<LanePacks<S, Ways>> {
   __attribute__((noinline)) void multiply_views(const Matrix<E>& C, Update update,
                                                 const View<E, ConjA>& A, const View<E, ConjB>& B,
                                                 Shape wanted) const {
-    // Twelve sums and their operands just fill 16 registers.
-    constexpr int M = tile_packs<E> == 2 && !is_complex<E> ? 3 : tile_packs<E>, N = 4;
+    constexpr int M = narrow_tile_packs<E>, N = 4;
     for (Index j = 0; j < C.cols; j += N) {
       const Index rows = wanted == Shape::upper ? min(C.rows, j + N) : C.rows;
       with_size<N>(C.cols - j, [&](auto n) FULLQR_LAMBDA {

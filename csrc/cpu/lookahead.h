@@ -117,9 +117,10 @@ class NextProblems {
       ahead_.add(count == 1 ? Region{start, one.run, one.runs, one.jump}
                             : Region{start, span, count, stride}.merged());
     }
-    // Large problems would push out the current one, and a small share is near the core anyway.
+    // The processor follows tiny problems by itself, large ones would push out the current one, and
+    // a small share is near the core anyway.
     const Index bytes = ahead_.lines() * cache_line, cache = cpu::cache_bytes(2);
-    if (bytes > cache / 2 || bytes * share < 3 * cache * count) {
+    if (bytes < 4096 || bytes > cache / 2 || bytes * share < 3 * cache * count) {
       ahead_.clear();
       count_ = 0;
     }

@@ -111,8 +111,7 @@ FULLQR_INLINE void multiply_tile(Matrix<E> C, Update update, View<Pack, ConjA> A
   Pack sums[M][N] = {};
   accumulate<ConjA>(sums, [&](int i, Index l) FULLQR_LAMBDA { return *A.at(i, l); }, B, A.cols);
   const auto sign = constant<RealOf<E>>(is_negative(update) ? -1 : 1);
-  const int last = static_cast<int>(C.rows) - (M - 1) * Packs::rows;
-  const auto finish = [&](bool reads) FULLQR_LAMBDA {
+  const auto finish = [&](bool reads, int last) FULLQR_LAMBDA {
     FULLQR_UNROLL
     for (int j = 0; j < N; ++j) {
       FULLQR_UNROLL
@@ -123,7 +122,9 @@ FULLQR_INLINE void multiply_tile(Matrix<E> C, Update update, View<Pack, ConjA> A
       }
     }
   };
-  accumulates(update) ? finish(true) : finish(false);
+  const int last = static_cast<int>(C.rows) - (M - 1) * Packs::rows;
+  if (Packs::rows > 1 && last < Packs::rows) return finish(accumulates(update), last);
+  accumulates(update) ? finish(true, Packs::rows) : finish(false, Packs::rows);
 }
 
 // Columns [j0, j0 + N) of X U^-1 for M packs of rows, given the columns [first, j0).
@@ -153,11 +154,16 @@ FULLQR_INLINE void solve_tile(Matrix<E> X, View<E, Conj> U, View<E> inverse, Ind
 template <class E>
 constexpr int tile_packs = (vector_registers == 32 ? 4 : 2) / (is_complex<E> ? 2 : 1);
 
-// X = X U^-1 for at most tile_packs packs of rows that are zero before column `first`.
+// The same for a tile of four columns: twelve sums and their operands just fill 16 registers.
+template <class E>
+constexpr int narrow_tile_packs = tile_packs<E> == 2 && !is_complex<E> ? 3 : tile_packs<E>;
+
+// X = X U^-1 for at most narrow_tile_packs packs of rows that are zero before column `first`.
 template <class Packs, class E, bool Conj>
 __attribute__((noinline)) void solve_strip(Matrix<E> X, View<E, Conj> U, View<E> inverse,
                                            Index first) {
-  with_size<tile_packs<E>>((X.rows + Packs::rows - 1) / Packs::rows, [&](auto m) FULLQR_LAMBDA {
+  const Index packs = (X.rows + Packs::rows - 1) / Packs::rows;
+  with_size<narrow_tile_packs<E>>(packs, [&](auto m) FULLQR_LAMBDA {
     constexpr int M = decltype(m)::value;
     Index j = first;
     for (; j + 4 <= X.cols; j += 4) solve_tile<Packs, M, 4>(X, U, inverse, first, j);
