@@ -18,6 +18,7 @@ plugins:
             allow_inspection: false
 nav:
   - index.md
+  - installing.md
   - conventions.md
   - reflectors.md
   - solvers.md
