@@ -54,9 +54,9 @@ def assert_near(actual, expected, tolerance):
 
 def assert_orthonormal(Q, multiple=10):
     """Of the columns."""
-    assert_near(
-        wide(Q).mH @ wide(Q) - torch.eye(Q.shape[-1]), 0 * (Q.mH @ Q), multiple * eps(Q.dtype)
-    )
+    # In runs of rows: summed in sequence, 5,000 terms err ten times as much as the Q they measure.
+    gram = sum(rows.mH @ rows for rows in wide(Q).split(128, dim=-2))
+    assert_near(gram - torch.eye(Q.shape[-1]), torch.zeros_like(gram), multiple * eps(Q.dtype))
 
 
 def check_derivatives(function, inputs, second=True):
