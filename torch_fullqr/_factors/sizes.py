@@ -3,16 +3,16 @@
 from torch import Tensor
 
 from .._backends import select
-from .._backends.availability import is_large, takes_whole
+from .._backends.availability import is_large
 from .._backends.signatures import NORMS
-from .._base.torch_private import forward_mode_active
 from .._rules.norms import column_norms
+from .full_rank import applies
 
 
 def column_sizes(X: Tensor) -> Tensor:
     """The norms as a real row."""
     X = X.detach()
-    if forward_mode_active() or not takes_whole(X, large_too=True):
+    if not applies(X, large_too=True):
         return column_norms(X)
     if is_large(X):  # then each column is a problem, with a block to itself
         return select.run(NORMS, (X.mT.unsqueeze(-1),))[0].squeeze(-1).mT
