@@ -36,6 +36,10 @@ SHAPES = (20000, 12, 8), (60, 150, 100), (1, 1200, 600)  # lanes, columns, and o
 """
 
 
+def test_a_matrix_that_fits_one_cache_is_not_shared():
+    run_python(PRELUDE + "import torch_fullqr as fq\nassert not is_shared((1, 100, 100), 0.5)")
+
+
 def test_the_kernels_use_torchs_threads_and_start_none():
     run_python(
         PRELUDE

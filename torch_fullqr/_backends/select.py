@@ -129,9 +129,13 @@ def _cpu_path(kernel: Kernel, problem: Problem, vector_bytes: int) -> str:
 
 
 def _threads(problem: Problem, passes: int, available: int) -> int:
-    """Waking a thread costs about as much as moving 4,096 entries or 64,000 multiply-adds."""
-    cost = problem.batch * passes * (problem.entries * 16 + problem.work)
-    return max(1, min(available, cost // 65536))
+    """How many repay their cost. If they outnumber the problems, all of them share each problem."""
+    # Waking a thread costs about as much as moving 4,096 entries or 64,000 multiply-adds.
+    awake = problem.batch * passes * (problem.entries * 16 + problem.work) // 65536
+    # A shared problem moves between the cores' caches at every step, which only pays with some
+    # 256 KiB for each. Complex entries have twice the arithmetic for their bytes.
+    weight = problem.entries * problem.dtype.itemsize * (2 if problem.dtype.is_complex else 1)
+    return max(1, min(available, awake, max(problem.batch, weight >> 18)))
 
 
 def _on_cpu(
