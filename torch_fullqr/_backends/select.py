@@ -135,7 +135,10 @@ def _threads(problem: Problem, passes: int, available: int) -> int:
     # A shared problem moves between the cores' caches at every step, which only pays with some
     # 256 KiB for each. Complex entries have twice the arithmetic for their bytes.
     weight = problem.entries * problem.dtype.itemsize * (2 if problem.dtype.is_complex else 1)
-    return max(1, min(available, awake, max(problem.batch, weight >> 18)))
+    sharing = min(available, weight >> 18)
+    # Two that share may do no more than one that works alone.
+    useful = sharing if sharing >= 2 * problem.batch else problem.batch
+    return max(1, min(available, awake, useful))
 
 
 def _on_cpu(
