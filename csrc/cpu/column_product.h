@@ -60,9 +60,10 @@ class ColumnProduct {
   static constexpr int w = width<E>;
 
  public:
-  // The rows and columns of a register tile.
+  // The rows and columns of a register tile. SSE2 needs spare registers for its complex products.
   static constexpr Index strip = tile_packs<E> * w;
-  static constexpr int tile_columns = is_complex<E> && vector_registers < 32 ? 4 : 6;
+  static constexpr int tile_columns =
+      is_complex<E> && vector_registers * vector_bytes < 512 ? 4 : 6;
   // Terms taken at once: a panel of B fills at most a third of a 32 KiB cache. They are added in
   // sequence, so more would also cost accuracy where they are all alike.
   static constexpr Index depth = sizeof(E) > 8 ? 128 : 256;
