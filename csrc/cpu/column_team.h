@@ -180,12 +180,18 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   __attribute__((noinline)) void multiply_views(const Matrix<E>& C, Update update,
                                                 const View<E, ConjA>& A, const View<E, ConjB>& B,
                                                 Shape wanted) const {
-    // Threads get two tiles each, as triangles make them unequal, or one if C has a single strip.
+    // Both products of a panel's update have a small A. Cut by columns, they leave each thread the
+    // same part of the trailing matrix, in its own cache.
+    const bool by_columns = wanted == Shape::full && 4 * min(A.rows, A.cols) <= C.cols &&
+                            C.cols >= 3 * Product::tile_columns * threads_;
+    // Cut by rows, threads get two tiles each, as triangles make them unequal.
     const Index strips = max<Index>((C.rows + strip - 1) / strip, 1);
-    const Index pieces = threads_ == 1 || strips == 1 ? threads_ : 2 * threads_;
+    const bool by_rows = threads_ > 1 && strips > 1 && !by_columns;
+    const Index pieces = by_rows ? 2 * threads_ : 1;
     const Index height = min(Product::height(A.cols), (strips + pieces - 1) / pieces * strip);
     const Index down = (strips * strip + height - 1) / height;
-    const Index across = down >= threads_ && down % threads_ == 0 ? 1 : (pieces + down - 1) / down;
+    Index across = threads_;
+    if (by_rows) across = down % threads_ == 0 ? 1 : (pieces + down - 1) / down;
     const Index breadth = (C.cols / (across * Product::tile_columns) + 1) * Product::tile_columns;
     tiles(C.rows, height, C.cols, breadth, A.cols, [&](Index i, Index m, Index j, Index n) {
       Product::run(C, update, A, B, wanted, i, i + m, j, j + n,
