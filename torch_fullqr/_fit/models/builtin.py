@@ -73,7 +73,8 @@ class Basis:
         return isinstance(other, Basis) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        # Dynamo 2.6 hashes an instance before it has its parts.
+        return hash(self._key()) if hasattr(self, "_parts") else 0
 
     def __repr__(self) -> str:
         return " + ".join(part.text for part in self._parts)

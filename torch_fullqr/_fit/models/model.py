@@ -218,7 +218,7 @@ class Model:
                 values, D, incidence = part.seen_derivatives(alpha, x)
             else:
                 values, D, incidence = part.derivatives(alpha, x)
-            if self._fixed:
+            if self._fixed and len(incidence):  # torch 2.6 cannot list one under a transform
                 free = [i for i, l in enumerate(incidence[:, 1].tolist()) if l not in self._fixed]
                 D, incidence = D[..., free], incidence[free]
             values, D = (cast(A, dtype).unflatten(0, batch) for A in (values, D))
