@@ -5,8 +5,8 @@ TOOL := $(CURDIR)/.venv/bin/
 export PYTHONPATH := $(CURDIR)
 CPP_SOURCES = $(shell find benchmarks csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
 # The workers already fill the cores. Tests of threads ask for more, which must not spin.
-PYTEST_IN_PARALLEL := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(TOOL)pytest -n auto \
-  --maxprocesses 8 --dist worksteal
+PYTEST := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(TOOL)pytest
+PYTEST_IN_PARALLEL := $(PYTEST) -n auto --maxprocesses 8 --dist worksteal
 missing = $(strip $(foreach tool,$1,$(if $(shell command -v $(tool)),,$(tool))))
 
 .PHONY: demo test test-slow extension lint format docs sanitize clang-check package-check \
@@ -71,8 +71,8 @@ ifeq ($(call missing,clang++),)
 clang-check: extension .venv/dev
 	CXX=clang++ CXXFLAGS=-Werror FULLQR_BUILD_CUDA=0 FULLQR_INSTRUCTION_SETS=$(WIDEST) \
 	  $(PYTHON) setup.py --quiet build --build-base $(CLANG_BUILD) --build-lib $(CLANG_BUILD)/lib
-	cd $(CLANG_BUILD)/lib && PYTHONPATH=$$PWD OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
-	  $(TOOL)pytest -q -k "not ($(NOTHING_NEW) or million)" $(addprefix $(CURDIR)/,$(CLANG_TESTS))
+	cd $(CLANG_BUILD)/lib && PYTHONPATH=$$PWD \
+	  $(PYTEST) -q -k "not ($(NOTHING_NEW) or million)" $(addprefix $(CURDIR)/,$(CLANG_TESTS))
 else
 clang-check:
 	@echo "$@ is skipped: it needs clang++."
