@@ -5,6 +5,7 @@ up when they are needed, so that losing one does not break the import.
 """
 
 import ctypes
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -309,3 +310,49 @@ def as_array(tensor: Tensor) -> Any:
     with outside_transforms():
         tensor = _unwrapped(tensor).detach()
         return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+
+def without_subclass() -> AbstractContextManager[None]:
+    """Turns off the `__torch_function__` of tensor subclasses."""
+    return _C.DisableTorchFunctionSubclass()
+
+
+def checkpoint_entry(tensor: Tensor, caller: Any) -> tuple[torch.Size, torch.dtype] | None:
+    """The stored shape and dtype, if the frame `caller` plans to load a checkpoint into `tensor`.
+
+    The planner compares sizes before it calls any hook of the tensor, and raises if they differ.
+    """
+    if caller.f_globals.get("__name__") != "torch.distributed.checkpoint.default_planner":
+        return None
+    entry = caller.f_locals.get("md") if caller.f_locals.get("obj") is tensor else None
+    return entry and (entry.size, entry.properties.dtype)
+
+
+def idle_fsdp_modules() -> list[Any]:
+    """All that `fully_shard` was applied to, but for those in a forward or backward pass."""
+    registry = sys.modules.get("torch.distributed._composable_state")
+    modules = list(getattr(registry, "_module_state_mapping", ()))
+    return [m for m in modules if hasattr(m, "_get_fsdp_state") and _is_idle(m._get_fsdp_state())]
+
+
+def _is_idle(state: Any) -> bool:
+    return state._training_state.name == "IDLE"
+
+
+def shard_groups(module: Any) -> list[Any]:
+    """The process groups over which an FSDP module gathers its own parameters."""
+    state = module._get_fsdp_state()
+    sets = getattr(state, "_fsdp_param_groups", None) or filter(None, [state._fsdp_param_group])
+    groups = (getattr(parameters.mesh_info, "shard_process_group", None) for parameters in sets)
+    return [group for group in groups if group is not None]
+
+
+def as_fsdp_forward(module: Any, method: Callable[[Any], Tensor], x: Any) -> Tensor:
+    """As `register_fsdp_forward_method`, but it changes no module and survives an error."""
+    state, output = module._get_fsdp_state(), None
+    (x,), _ = state._pre_forward(module, (x,), {})
+    try:
+        output = method(x)
+    finally:
+        output = state._post_forward(module, (x,), output)
+    return output

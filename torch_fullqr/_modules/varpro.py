@@ -28,9 +28,13 @@ from .._factors.rows import Rows
 from .._rules.norms import column_scales, magnitudes
 from .._rules.triangular import top
 from .._solvers.system import System, locate, shaped, shortened, system
+from .sharding import Method, call_gathered, gathering, in_step, is_sharded
+from .unshaped import Unshaped
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
+
+_BUFFERS = "coefficients", "_vector"
 
 
 class VarProResult(NamedTuple):
@@ -153,6 +157,8 @@ class VarPro(nn.Module):
         )
         if self.training:
             self._store(coefficients, found.vector)
+        if is_sharded(self):  # FSDP warns of views, which lose its hook if changed in place
+            prediction, coefficients = prediction.clone(), coefficients.clone()
         return VarProResult(prediction, coefficients, loss)
 
     @torch.no_grad()
@@ -160,7 +166,7 @@ class VarPro(nn.Module):
         """Fit the coefficients to a whole data set, in one pass and O(n^2) memory, and store them.
 
         The basis runs in the mode that it is in, so call `eval()` first if that matters. With a
-        group, each rank passes its own batches, of any number.
+        group, or under `fully_shard`, each rank passes its own batches: one or more.
 
         Args:
             batches: Each is `(x, y)` or `(x, y, weights)`, as for a call. A DataLoader serves.
@@ -170,8 +176,13 @@ class VarPro(nn.Module):
         """
         lacking: list[Tensor] = []
 
+        def consume(features: Method) -> tuple[System, Tensor]:
+            return shortened(self._system(batch, features) for batch in batches)
+
         def read() -> System:
-            found, squares = shortened(map(self._system, batches))
+            with gathering(self, self._features) as (features, groups):
+                device = self.coefficients.device
+                found, squares = in_step("VarPro.refit", consume, features, groups, device)
             lacking.append(squares)
             return found
 
@@ -187,7 +198,7 @@ class VarPro(nn.Module):
             return nn.functional.pad(features, (0, 1), value=1)
         return features
 
-    def _system(self, batch: Sequence[Any]) -> System:
+    def _system(self, batch: Sequence[Any], features: Method) -> System:
         if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
             size = f" of {len(batch)}" if isinstance(batch, tuple | list) else ""
             raise TypeError(
@@ -195,7 +206,7 @@ class VarPro(nn.Module):
                 f"{type(batch).__name__}{size}. For a single batch, pass [(x, y)]."
             )
         x, y, weights = batch[0], batch[1], batch[2] if len(batch) == 3 else None
-        return _weighted(system("VarPro.refit", **{"basis(x)": self._features(x), "y": y}), weights)
+        return _weighted(system("VarPro.refit", **{"basis(x)": features(x), "y": y}), weights)
 
     def _locate(self, like: object, validate: Callable[[], System]) -> tuple[System, Rows]:
         options = f"ridge {self.ridge} and bias {self._has_bias}" if self._group.value else None
@@ -236,9 +247,12 @@ class VarPro(nn.Module):
             if compiled or flag.shape[0] != vector or flag.device != device:
                 self._vector = torch.ones(int(vector), device=device)
 
+    def _is_fresh(self) -> bool:
+        return self.coefficients.ndim == 1 and not self._vector.numel()
+
     def predict(self, x: Any) -> Tensor:
         """`basis(x) @ coefficients`, with the stored coefficients."""
-        if self.coefficients.ndim == 1 and not self._vector.numel():
+        if self._is_fresh():
             raise RuntimeError(
                 "VarPro.predict: there are no coefficients yet. Call model(x, y) in training "
                 "mode or `refit`, or load a state_dict."
@@ -246,7 +260,7 @@ class VarPro(nn.Module):
         vector = bool(self._vector.numel())
         X = self.coefficients.clone()  # autograd cannot save a tensor made in inference mode
         X = X.unsqueeze(-1) if vector else X
-        named = {"basis(x)": self._features(x), "coefficients": X}
+        named = {"basis(x)": call_gathered(self, self._features, x), "coefficients": X}
         (A, X), dtype = promote("VarPro.predict", **named)
         if A.shape[-1] != X.shape[-2]:
             raise ValueError(
@@ -259,11 +273,21 @@ class VarPro(nn.Module):
     def extra_repr(self) -> str:
         return f"ridge={self.ridge}" + ", bias=True" * self._has_bias
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Buffers that are still empty take their shapes from a distributed checkpoint."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._is_fresh() and not keep_vars:
+            for name in _BUFFERS:
+                if type(buffer := getattr(self, name)) is Tensor:
+                    destination[prefix + name] = Unshaped.of(buffer)
+
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any
     ) -> None:
         """The stored buffers bring their own shapes and dtypes."""
-        for name in ("coefficients", "_vector"):
-            if isinstance(stored := state_dict.get(prefix + name), Tensor):
+        for name in _BUFFERS:
+            if isinstance(stored := state_dict.get(prefix + name), Unshaped):
+                state_dict[prefix + name] = stored.as_subclass(Tensor)  # `assign=True` keeps it
+            if isinstance(stored, Tensor):
                 setattr(self, name, getattr(self, name).new_empty(stored.shape, dtype=stored.dtype))
         super()._load_from_state_dict(state_dict, prefix, *rest, **more)
