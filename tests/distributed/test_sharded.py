@@ -94,7 +94,8 @@ def check_training(layout, group, rank):
 
     def run(model, x_own, y_own, size):
         refit = partial(model.head.refit, batches(x_own, y_own, size))
-        seen = [refit(), model.head.predict(x)]  # before FSDP has seen a forward pass
+        with torch.inference_mode():  # and before FSDP has seen a forward pass
+            seen = [refit(), model.head.predict(x)]
         for between in (refit, partial(model.head.predict, x)):
             descend(model, lambda: model(x_own, y_own), between)
             seen.append(model.head.predict(x))
@@ -269,6 +270,7 @@ def check_everything(group):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not hasattr(torch.cpu.Stream, "record_event"), reason="FSDP2 needs a GPU")
 def test_two_ranks(tmp_path, monkeypatch):
     monkeypatch.setenv("CHECKPOINTS", str(tmp_path))
     run_ranks(check_everything, 2)

@@ -29,6 +29,9 @@ def gathering(module: nn.Module, method: Method) -> Iterator[tuple[Method, list[
     for parent in around:
         method = partial(as_fsdp_forward, parent, method)
     before = {part: list(map(id, part.parameters())) for part in inside + around}
+    if before and torch.is_inference_mode_enabled():
+        # FSDP keeps the memory of its first gather, and training could not write to it.
+        method = torch.inference_mode(False)(torch.no_grad()(method))
     try:
         yield method, list(dict.fromkeys(group for part in before for group in shard_groups(part)))
     finally:
