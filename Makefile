@@ -10,7 +10,7 @@ PYTEST_IN_PARALLEL := $(PYTEST) -n auto --maxprocesses 8 --dist worksteal
 missing = $(strip $(foreach tool,$1,$(if $(shell command -v $(tool)),,$(tool))))
 
 .PHONY: demo test test-slow extension lint format docs sanitize clang-check package-check \
-  gpu-budget benchmarks
+  gpu-budget benchmarks table
 
 demo: extension
 	$(PYTHON) examples/train_through_full_q.py
@@ -34,6 +34,10 @@ format: .venv/dev
 	$(TOOL)ruff check --fix-only
 	$(TOOL)ruff format
 	$(TOOL)clang-format -i $(CPP_SOURCES)
+
+# The C++ side of the kernels' signatures, which a test compares with the Python side.
+table: .venv/build
+	header=$$($(PYTHON) csrc/write_table.py) && echo "$$header" > csrc/kernels/table.h
 
 docs: .venv/dev
 	$(TOOL)mkdocs build --strict

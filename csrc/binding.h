@@ -7,13 +7,13 @@
 #include <algorithm>
 #include <vector>
 
-#include "call.h"
+#include "kernels/table.h"
 
 namespace fullqr {
 
 namespace py = pybind11;
 
-// The names of a module's kernels: Names{FULLQR_KERNELS(FULLQR_NAME)}.
+// The names of a module's kernels: Names{FULLQR_CPU_KERNELS(FULLQR_NAME)}.
 using Names = std::vector<const char*>;
 #define FULLQR_NAME(name) #name,
 

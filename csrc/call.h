@@ -21,73 +21,22 @@ struct Operand {
   Index rows, cols, batch_stride, row_stride, col_stride;
 };
 
+// Tells Python that some problem of the call gives cause to warn. Nothing listens on a GPU.
+using Alarm = bool*;
+
+// kernels/table.h names the operands and options of each kernel.
 struct Call {
   static constexpr int max_operands = 13, max_options = 16;
+  static constexpr bool fits(int operands, int options) {
+    return operands <= max_operands && options <= max_options;
+  }
 
-  int kernel;  // position in FULLQR_CPU_KERNELS
+  int kernel;  // a Kernel
   Index batch;
   Operand operands[max_operands];  // inputs, then outputs
   double options[max_options];
+  Alarm alarm = nullptr;
 };
-
-}  // namespace fullqr
-
-// The kernels of every team, under their names in torch_fullqr/_backends/signatures.py.
-// kernels/kernels.h has the definitions.
-#define FULLQR_KERNELS(X) \
-  X(qr)                   \
-  X(qr_pullback)          \
-  X(geqrf)                \
-  X(geqrf_pullback)       \
-  X(wy_factor)            \
-  X(reflect)              \
-  X(reflect_pullback)     \
-  X(matmul)               \
-  X(substitute)           \
-  X(pivots)               \
-  X(decompose)            \
-  X(solve)                \
-  X(solve_pullback)
-
-// Whole solvers, for eager mode. kernels/solvers.h has the definitions.
-#define FULLQR_SOLVER_KERNELS(X) \
-  X(augmented)                   \
-  X(augmented_pullback)          \
-  X(augmented_pushforward)       \
-  X(norms)                       \
-  X(least_squares)               \
-  X(null_space)                  \
-  X(null_space_pullback)
-
-// Those that only the CPU has, since their callers look at values on the way.
-#define FULLQR_HOST_KERNELS(X) \
-  X(reduce)                    \
-  X(weak_pivots)               \
-  X(qr_pushforward)            \
-  X(qr_curvature)              \
-  X(geqrf_pushforward)         \
-  X(reflect_pushforward)       \
-  X(reflect_curvature)
-
-// Those of curve fitting, which are real. fit/kernels.h has the definitions.
-#define FULLQR_FIT_KERNELS(X) \
-  X(evaluate)                 \
-  X(linearize)                \
-  X(advance)                  \
-  X(minimize)
-
-#define FULLQR_GPU_KERNELS(X) FULLQR_KERNELS(X) FULLQR_SOLVER_KERNELS(X) FULLQR_FIT_KERNELS(X)
-#define FULLQR_CPU_KERNELS(X) FULLQR_GPU_KERNELS(X) FULLQR_HOST_KERNELS(X)
-
-namespace fullqr {
-
-#define FULLQR_ENUMERATOR(name) name,
-enum class Kernel { FULLQR_CPU_KERNELS(FULLQR_ENUMERATOR) };
-#undef FULLQR_ENUMERATOR
-
-#define FULLQR_IS(name) || kernel == Kernel::name
-constexpr bool is_fit(Kernel kernel) { return false FULLQR_FIT_KERNELS(FULLQR_IS); }
-#undef FULLQR_IS
 
 }  // namespace fullqr
 

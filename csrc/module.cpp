@@ -31,7 +31,7 @@ class Launch {
          std::size_t instruction_set, int threads, py::object allocate, py::tuple layouts)
       : call_(make_call(kernel_names, kernel, batch, operands, options)),
         run_(entry(*instruction_sets.at(instruction_set), kernel, dtype)),
-        team_(static_cast<cpu::TeamKind>(team)),
+        team_(static_cast<TeamKind>(team)),
         threads_(threads),
         inputs_(operands.size() / 6 - layouts.size()),
         element_bytes_(std::array{4, 8, 8, 16}.at(dtype)),
@@ -86,7 +86,7 @@ class Launch {
 
   Call call_;
   cpu::Run run_;
-  cpu::TeamKind team_;
+  TeamKind team_;
   int threads_;
   std::size_t inputs_;
   Index element_bytes_;

@@ -20,20 +20,18 @@ inline bool suits_twins(const Call& call, Index lanes) {
   return call.batch > lanes && entries <= most;
 }
 
-template <cpu::Dtype which>
-void run_linear(const Call& call, cpu::TeamKind kind, int threads) {
+template <Dtype which>
+void run_linear(const Call& call, TeamKind kind, int threads) {
   using S = ElementOf<which>;
   constexpr Index chunks = 8;
   const auto run = [&](auto& team) {
     switch (static_cast<Kernel>(call.kernel)) {
-      FULLQR_KERNELS(FULLQR_CASE)
-      FULLQR_SOLVER_KERNELS(FULLQR_CASE)
-      FULLQR_HOST_KERNELS(FULLQR_CASE)
+      FULLQR_LINEAR_KERNELS(FULLQR_CASE)
       default:
         return;
     }
   };
-  if (kind == cpu::TeamKind::lanes) {
+  if (kind == TeamKind::lanes) {
     if constexpr (!is_complex<S>) {
       if (suits_twins(call, width<S>)) {
         const auto tiny = [&](auto& team) {
@@ -48,6 +46,6 @@ void run_linear(const Call& call, cpu::TeamKind kind, int threads) {
   run_one_at_a_time<ColumnTeam<S>>(run, call.batch, chunks, threads);
 }
 
-template void run_linear<cpu::Dtype::FULLQR_DTYPE>(const Call&, cpu::TeamKind, int);
+template void run_linear<Dtype::FULLQR_DTYPE>(const Call&, TeamKind, int);
 
 }  // namespace fullqr::FULLQR_TARGET

@@ -6,8 +6,8 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-template <cpu::Dtype which>
-void run_fit(const Call& call, cpu::TeamKind kind, int threads) {
+template <Dtype which>
+void run_fit(const Call& call, TeamKind kind, int threads) {
   using T = RealPart<which>;
   constexpr Index chunks = 32;  // fits take unequal times
   const auto run = [&](auto& team) {
@@ -17,12 +17,12 @@ void run_fit(const Call& call, cpu::TeamKind kind, int threads) {
         return;
     }
   };
-  if (kind == cpu::TeamKind::lanes) {
+  if (kind == TeamKind::lanes) {
     return run_teams<LaneFitTeam<T>>(run, call.batch, width<T>, chunks, threads);
   }
   run_one_at_a_time<ColumnFitTeam<T>>(run, call.batch, chunks, threads);
 }
 
-template void run_fit<cpu::Dtype::FULLQR_DTYPE>(const Call&, cpu::TeamKind, int);
+template void run_fit<Dtype::FULLQR_DTYPE>(const Call&, TeamKind, int);
 
 }  // namespace fullqr::FULLQR_TARGET

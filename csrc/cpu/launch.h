@@ -6,11 +6,11 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-template <cpu::Dtype which>
-using RealPart = std::conditional_t<which == cpu::Dtype::float32 || which == cpu::Dtype::complex64,
-                                    float, double>;
-template <cpu::Dtype which>
-using ElementOf = std::conditional_t<which == cpu::Dtype::float32 || which == cpu::Dtype::float64,
+template <Dtype which>
+using RealPart =
+    std::conditional_t<which == Dtype::float32 || which == Dtype::complex64, float, double>;
+template <Dtype which>
+using ElementOf = std::conditional_t<which == Dtype::float32 || which == Dtype::float64,
                                      RealPart<which>, Complex<RealPart<which>>>;
 
 // Calls run(team) on each thread, with a team of its own that takes `step` problems at once. A

@@ -15,11 +15,10 @@
 // Declares what cpu/instantiate.cpp and cpu/instantiate_fit.cpp define for one instruction set.
 #define FULLQR_INSTRUCTION_SET(name, bytes)                                                        \
   namespace fullqr::name {                                                                         \
-  using cpu::Dtype;                                                                                \
   template <Dtype>                                                                                 \
-  void run_linear(const Call&, cpu::TeamKind, int);                                                \
+  void run_linear(const Call&, TeamKind, int);                                                     \
   template <Dtype>                                                                                 \
-  void run_fit(const Call&, cpu::TeamKind, int);                                                   \
+  void run_fit(const Call&, TeamKind, int);                                                        \
   const cpu::InstructionSet kernels{#name,                                                         \
                                     bytes,                                                         \
                                     {run_linear<Dtype::float32>, run_linear<Dtype::float64>,       \

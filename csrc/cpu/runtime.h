@@ -4,13 +4,9 @@
 #include <array>
 #include <cstddef>
 
-#include "call.h"
+#include "kernels/table.h"
 
 namespace fullqr::cpu {
-
-// The order of both is known to torch_fullqr/_backends/native.py.
-enum class TeamKind { lanes, columns };
-enum class Dtype { float32, float64, complex64, complex128 };
 
 using Run = void (*)(const Call&, TeamKind, int threads);
 

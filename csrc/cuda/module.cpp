@@ -18,7 +18,7 @@ struct ForDtype {
 template <class... E>
 constexpr std::array<ForDtype, sizeof...(E)> for_dtypes{{{make_plan<E>, enqueue<E>}...}};
 
-// In the order of cpu::Dtype.
+// In the order of Dtype.
 const ForDtype& for_dtype(std::size_t dtype) {
   return for_dtypes<float32, float64, complex64, complex128>.at(dtype);
 }

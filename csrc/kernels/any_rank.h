@@ -8,18 +8,6 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// The options of a kernel that decides the rank.
-struct RankRule {
-  ProofRule proof;
-  double noise;  // the rounding error of a unit column
-  double rtol;   // negative for the default rule
-
-  FULLQR_FN explicit RankRule(const double* options)
-      : proof{options[0], options[1], options[2], options[3]},
-        noise(options[4]),
-        rtol(options[5]) {}
-};
-
 // An object with workspace that most problems do not need. If the team cannot grow, `reserve`
 // makes it at once.
 template <class T>

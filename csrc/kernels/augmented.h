@@ -138,26 +138,22 @@ FULLQR_FN void flush_present(Team& team, const Outputs&... ports) {
 // rounding, and `noise` is the bound for B with unit rows. Then a damping, and how many unknowns it
 // acts on: A gets that many more rows, and r and the factors are not to be had.
 template <class Team>
-FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
+FULLQR_FN void augmented_kernel(Team& team, const AugmentedCall& call) {
   using E = typename Team::Element;
   using Real = RealOf<E>;
-  const Operand* operands = call.operands;
-  const Index damped = static_cast<Index>(call.options[5]);
-  const Index m = operands[0].rows + damped, n = operands[0].cols, p = operands[1].rows;
-  const Index given_sides = max(operands[2].cols, operands[3].cols),
-              s = given_sides ? given_sides : n;
+  const Index damped = call.damped;
+  const Index m = call.A.rows + damped, n = call.A.cols, p = call.B.rows;
+  const Index given_sides = max(call.b.cols, call.g.cols), s = given_sides ? given_sides : n;
   const Index width = min(s, +sides_at_once);
-  const ProofRule rule{call.options[0], call.options[1], call.options[2], call.options[3]};
-  auto A_in = team.input(operands[0]), B_in = team.input(operands[1]);
-  auto b_in = team.input(operands[2]), g_in = team.input(operands[3]),
-       d_in = team.input(operands[4]);
-  auto rows_in = team.input(operands[5]);
-  auto r_out = team.output(operands[6]), x_out = team.output(operands[7]),
-       l_out = team.output(operands[8]);
-  auto squares_out = team.output(operands[9]), proven_out = team.output(operands[10]);
-  auto factors_out = team.output(operands[11]);
+  const ProofRule rule = call.rule;
+  auto A_in = team.input(call.A), B_in = team.input(call.B);
+  auto b_in = team.input(call.b), g_in = team.input(call.g), d_in = team.input(call.d);
+  auto rows_in = team.input(call.rows);
+  auto r_out = team.output(call.r), x_out = team.output(call.x), l_out = team.output(call.l);
+  auto squares_out = team.output(call.squares), proven_out = team.output(call.proven);
+  auto factors_out = team.output(call.factors);
   AugmentedSystem<Team> system(team, m, n, p, s);
-  FullRankTest<Team> full_rank(team, max(m, operands[5].rows), p ? 0 : n, rule);
+  FullRankTest<Team> full_rank(team, max(m, call.rows.rows), p ? 0 : n, rule);
   RankProof<Team> of_B(team, p), of_A(team, p ? n - p : 0);
   const auto A = system.A, r = team.matrix(m, width), x = team.matrix(n, width),
              l = team.matrix(p, width);
@@ -165,7 +161,7 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
   while (team.next()) {
     const auto given = team.read(A_in);
     take_sides(team, A, given, 0);
-    set_diagonal(team, A.block(m - damped, 0, damped, n), call.options[4]);
+    set_diagonal(team, A.block(m - damped, 0, damped, n), call.damping);
     MaskOf<E> proven;
     if (p) {
       const Matrix<E> Y = system.constraints.Y;
@@ -181,7 +177,7 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
       const auto bounds = of_B(system.constraints);
       const Real least = of_A(system.objective).least - size * constant<Real>(rule.rtol);
       proven = (bounds.equilibrated > constant<Real>(rule.noise)) &
-               rule.in_range(bounds.least, bounds.column) & rule.in_range(least, size);
+               in_range(rule, bounds.least, bounds.column) & in_range(rule, least, size);
     } else {
       system.objective.factor();
       const auto rows = [&] { return rows_in ? team.read(rows_in) : given; };
@@ -219,13 +215,12 @@ FULLQR_FN void augmented_kernel(Team& team, const Call& call) {
 // A, b -> R, Q1^H b, and the squared norms of the rest of b: a square problem with the same
 // solution. Last, as real numbers, the two RowSizes of A, which is tall or square.
 template <class Team>
-FULLQR_FN void reduce_kernel(Team& team, const Call& call) {
+FULLQR_FN void reduce_kernel(Team& team, const ReduceCall& call) {
   using E = typename Team::Element;
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[0].cols, s = operands[1].cols;
-  auto A_in = team.input(operands[0]), b_in = team.input(operands[1]);
-  auto R_out = team.output(operands[2]), c_out = team.output(operands[3]);
-  auto squares_out = team.output(operands[4]);
+  const Index m = call.A.rows, n = call.A.cols, s = call.b.cols;
+  auto A_in = team.input(call.A), b_in = team.input(call.b);
+  auto R_out = team.output(call.R), c_out = team.output(call.c);
+  auto squares_out = team.output(call.squares);
   TallQR<Team> qr(team, team.matrix(m, n), Sides::few(s, n));
   const auto sides = team.matrix(m, min(s, +sides_at_once));
   const auto sizes = team.reals(m, 1);
@@ -233,8 +228,8 @@ FULLQR_FN void reduce_kernel(Team& team, const Call& call) {
     team.copy(qr.Y, team.read(A_in));
     RowSizes<RealOf<E>> rows;
     rows.include(team, qr.Y, sizes);
-    team.template write<ScalarOf<E>>(operands[5], 0, rows.heaviest, !MaskOf<E>{});
-    team.template write<ScalarOf<E>>(operands[5], 1, rows.lightest, !MaskOf<E>{});
+    team.template write<ScalarOf<E>>(call.extremes, 0, rows.heaviest, !MaskOf<E>{});
+    team.template write<ScalarOf<E>>(call.extremes, 1, rows.lightest, !MaskOf<E>{});
     qr.factor();
     give_sides(team, R_out, qr.R, 0);
     const auto b = team.read(b_in);

@@ -7,19 +7,17 @@ namespace fullqr::FULLQR_TARGET {
 
 // factors, r, x, l, and any of G_r, G_x, G_l, G_squares -> any of G_A^T, G_B^T, G_b, G_g, G_d.
 template <class Team>
-FULLQR_FN void augmented_pullback_kernel(Team& team, const Call& call) {
+FULLQR_FN void augmented_pullback_kernel(Team& team, const AugmentedPullbackCall& call) {
   using E = typename Team::Element;
-  const Operand* operands = call.operands;
-  const Index m = operands[1].rows, n = operands[2].rows, p = operands[3].rows,
-              s = operands[1].cols;
+  const Index m = call.r.rows, n = call.x.rows, p = call.l.rows, s = call.r.cols;
   const Index width = min(s, +sides_at_once);
-  auto factors_in = team.input(operands[0]), r_in = team.input(operands[1]);
-  auto x_in = team.input(operands[2]), l_in = team.input(operands[3]);
-  auto G_r_in = team.input(operands[4]), G_x_in = team.input(operands[5]);
-  auto G_l_in = team.input(operands[6]), G_squares_in = team.input(operands[7]);
-  auto G_A_out = team.output(operands[8]), G_B_out = team.output(operands[9]);
-  auto G_b_out = team.output(operands[10]), G_g_out = team.output(operands[11]);
-  auto G_d_out = team.output(operands[12]);
+  auto factors_in = team.input(call.factors), r_in = team.input(call.r);
+  auto x_in = team.input(call.x), l_in = team.input(call.l);
+  auto G_r_in = team.input(call.G_r), G_x_in = team.input(call.G_x);
+  auto G_l_in = team.input(call.G_l), G_squares_in = team.input(call.G_squares);
+  auto G_A_out = team.output(call.G_A_transposed), G_B_out = team.output(call.G_B_transposed);
+  auto G_b_out = team.output(call.G_b), G_g_out = team.output(call.G_g);
+  auto G_d_out = team.output(call.G_d);
   AugmentedSystem<Team> system(team, m, n, p, s);
   // [G_b, r], [x, G_g] and [G_d, l], whose products are the cotangents of the matrices.
   const auto rs = team.matrix(m, 2 * width), xs = team.matrix(n, 2 * width),
@@ -66,17 +64,16 @@ FULLQR_FN void augmented_pullback_kernel(Team& team, const Call& call) {
 // factors, r, x, l, and any of dA, dB, db, dg, dd -> dr, dx, dl, and the tangent of the squares.
 // Without dA and dB this is a solve with stored factors.
 template <class Team>
-FULLQR_FN void augmented_pushforward_kernel(Team& team, const Call& call) {
-  const Operand* operands = call.operands;
-  const Index m = operands[9].rows, n = operands[10].rows, p = operands[11].rows;
-  const Index s = operands[9].cols, width = min(s, +sides_at_once);
-  auto factors_in = team.input(operands[0]), r_in = team.input(operands[1]);
-  auto x_in = team.input(operands[2]), l_in = team.input(operands[3]);
-  auto dA_in = team.input(operands[4]), dB_in = team.input(operands[5]);
-  auto db_in = team.input(operands[6]), dg_in = team.input(operands[7]);
-  auto dd_in = team.input(operands[8]);
-  auto dr_out = team.output(operands[9]), dx_out = team.output(operands[10]);
-  auto dl_out = team.output(operands[11]), dsquares_out = team.output(operands[12]);
+FULLQR_FN void augmented_pushforward_kernel(Team& team, const AugmentedPushforwardCall& call) {
+  const Index m = call.dr.rows, n = call.dx.rows, p = call.dl.rows;
+  const Index s = call.dr.cols, width = min(s, +sides_at_once);
+  auto factors_in = team.input(call.factors), r_in = team.input(call.r);
+  auto x_in = team.input(call.x), l_in = team.input(call.l);
+  auto dA_in = team.input(call.dA), dB_in = team.input(call.dB);
+  auto db_in = team.input(call.db), dg_in = team.input(call.dg);
+  auto dd_in = team.input(call.dd);
+  auto dr_out = team.output(call.dr), dx_out = team.output(call.dx);
+  auto dl_out = team.output(call.dl), dsquares_out = team.output(call.dsquares);
   AugmentedSystem<Team> system(team, m, n, p, s);
   const auto rs = team.matrix(m, width), xs = team.matrix(n, width), ls = team.matrix(p, width);
   const auto dot = team.matrix(1, 1);

@@ -19,19 +19,18 @@ struct Core {
 // A, and optionally the most rank -> Q, T, Z, the rank, and which columns are kept, as
 // torch_fullqr/_backends/decomposition.py describes them. Options: a RankRule.
 template <class Team>
-FULLQR_FN void decompose_kernel(Team& team, const Call& call) {
+FULLQR_FN void decompose_kernel(Team& team, const DecomposeCall& call) {
   using E = typename Team::Element;
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[0].cols, k = min(m, n);
-  auto A_in = team.input(operands[0]), most_in = team.input(operands[1]);
-  const decltype(team.output(operands[0])) outputs[] = {
-      team.output(operands[2]), team.output(operands[3]), team.output(operands[4]),
-      team.output(operands[5]), team.output(operands[6])};
+  const Index m = call.A.rows, n = call.A.cols, k = min(m, n);
+  auto A_in = team.input(call.A), most_in = team.input(call.most);
+  const decltype(team.output(call.A)) outputs[] = {team.output(call.Q), team.output(call.T),
+                                                   team.output(call.Z), team.output(call.rank),
+                                                   team.output(call.kept)};
   Matrix<E> parts[5] = {};  // lanes write theirs apart, and merge them
   for (int p = 0; p < 5 && has_lanes<E>; ++p) {
-    parts[p] = team.matrix(operands[2 + p].rows, operands[2 + p].cols);
+    parts[p] = team.matrix(outputs[p].operand.rows, outputs[p].operand.cols);
   }
-  AnyRank<Team> factors(team, m, n, {k, true}, RankRule(call.options));
+  AnyRank<Team> factors(team, m, n, {k, true}, call.rule);
   OnDemand<Core<Team>> core;
   core.reserve(team, k);
   while (team.next()) {

@@ -85,16 +85,15 @@ class Factorization {
 
 // A -> Q (with 0, k or m columns), R, and for a tall complete Q the LU factors of I - Q[:n, :n].
 template <class Team>
-FULLQR_FN void qr_kernel(Team& team, const Call& call) {
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[0].cols, k = min(m, n);
-  auto A_in = team.input(operands[0]);
-  auto Q_out = team.output(operands[1]), R_out = team.output(operands[2]);
-  auto LU_out = team.output(operands[3]);
+FULLQR_FN void qr_kernel(Team& team, const QrCall& call) {
+  const Index m = call.A.rows, n = call.A.cols, k = min(m, n);
+  auto A_in = team.input(call.A);
+  auto Q_out = team.output(call.Q), R_out = team.output(call.R);
+  auto LU_out = team.output(call.LU);
   const auto A = team.matrix(m, n), tau = team.matrix(k, 1);
   // Also without Q: the workspace decides a GPU's team, which must give the same R with Q as
   // without.
-  const auto T = team.matrix(k, k), U = team.matrix(k, max(operands[1].cols, k));
+  const auto T = team.matrix(k, k), U = team.matrix(k, max(call.Q.cols, k));
   Factorization<Team> factor(team, m, n);
   while (team.next()) {
     const auto R = team.target(R_out), Y = A.columns(0, k);
@@ -116,10 +115,10 @@ FULLQR_FN void qr_kernel(Team& team, const Call& call) {
 
 // A -> LAPACK's packed form, tau.
 template <class Team>
-FULLQR_FN void geqrf_kernel(Team& team, const Call& call) {
-  const Index m = call.operands[0].rows, n = call.operands[0].cols, k = min(m, n);
-  auto A_in = team.input(call.operands[0]);
-  auto packed_out = team.staged_output(call.operands[1]), tau_out = team.output(call.operands[2]);
+FULLQR_FN void geqrf_kernel(Team& team, const GeqrfCall& call) {
+  const Index m = call.A.rows, n = call.A.cols, k = min(m, n);
+  auto A_in = team.input(call.A);
+  auto packed_out = team.staged_output(call.packed), tau_out = team.output(call.tau);
   const auto R = team.matrix(k, n);
   Factorization<Team> factor(team, m, n);
   while (team.next()) {

@@ -133,19 +133,16 @@ class ThinPullback {
 
 // Q (k or m columns), R, LU, G_Q (optional), G_R (optional) -> G_A. Option: the pivot tolerance.
 template <class Team>
-FULLQR_FN void qr_pullback_kernel(Team& team, const Call& call) {
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[1].cols, k = min(m, n), p = operands[0].cols - k;
-  auto Q1_in = team.input(leading(operands[0], m, k)),
-       R_in = team.input(leading(operands[1], k, n));
-  auto LU_in = team.input(operands[2]), G_Q_in = team.input(operands[3]);
-  auto G_R1_in = team.input(leading(operands[4], k, n));
+FULLQR_FN void qr_pullback_kernel(Team& team, const QrPullbackCall& call) {
+  const Index m = call.Q.rows, n = call.R.cols, k = min(m, n), p = call.Q.cols - k;
+  auto Q1_in = team.input(leading(call.Q, m, k)), R_in = team.input(leading(call.R, k, n));
+  auto LU_in = team.input(call.LU), G_Q_in = team.input(call.G_Q);
+  auto G_R1_in = team.input(leading(call.G_R, k, n));
   // Read in full only for a weak pivot.
-  auto Q_in = team.input(p ? operands[0] : Operand{}),
-       G_R_in = team.input(p ? operands[4] : Operand{});
-  auto G_A_out = team.staged_output(operands[5]);
+  auto Q_in = team.input(p ? call.Q : Operand{}), G_R_in = team.input(p ? call.G_R : Operand{});
+  auto G_A_out = team.staged_output(call.G_A);
   Complement<Team> complement(team, k, p);
-  ThinPullback<Team> thin(team, m, n, p, call.options[0]);
+  ThinPullback<Team> thin(team, m, n, p, call.tolerance);
   while (team.next()) {
     const auto G_A = team.target(G_A_out), G_Q1 = G_A.columns(0, k);
     const auto Q1 = team.read(Q1_in), R = team.read(R_in);
@@ -204,16 +201,15 @@ struct Expanded {
 
 // packed, tau, G_packed, G_tau -> G_A. Option: the pivot tolerance.
 template <class Team>
-FULLQR_FN void geqrf_pullback_kernel(Team& team, const Call& call) {
+FULLQR_FN void geqrf_pullback_kernel(Team& team, const GeqrfPullbackCall& call) {
   using E = typename Team::Element;
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[0].cols, k = min(m, n), p = m - k;
-  auto packed_in = team.input(operands[0]), tau_in = team.input(operands[1]);
-  auto G_packed_in = team.input(operands[2]), G_tau_in = team.input(operands[3]);
-  auto G_A_out = team.staged_output(operands[4]);
+  const Index m = call.packed.rows, n = call.packed.cols, k = min(m, n), p = m - k;
+  auto packed_in = team.input(call.packed), tau_in = team.input(call.tau);
+  auto G_packed_in = team.input(call.G_packed), G_tau_in = team.input(call.G_tau);
+  auto G_A_out = team.staged_output(call.G_A);
   const Expanded<Team> parts(team, m, n, k);
   const auto Y = parts.Y, T = parts.T, inverse = parts.inverse, W = team.matrix(k, k);
-  ThinPullback<Team> thin(team, m, n, 0, call.options[0]);
+  ThinPullback<Team> thin(team, m, n, 0, call.tolerance);
   while (team.next()) {
     const auto packed = team.read(packed_in), tau = team.read(tau_in);
     const auto G_packed = team.read(G_packed_in), G_tau = team.read(G_tau_in);

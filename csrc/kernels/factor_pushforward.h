@@ -79,19 +79,17 @@ FULLQR_OUTLINED void lu_pushforward(Team& team, Matrix<E> X, Matrix<E> Y, Matrix
 
 // Q (k or m columns), R, LU, dA -> dQ, dR, dLU (optional).
 template <class Team>
-FULLQR_FN void qr_pushforward_kernel(Team& team, const Call& call) {
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[1].cols, k = min(m, n), p = operands[0].cols - k;
-  auto Q1_in = team.input(leading(operands[0], m, k)),
-       R_in = team.input(leading(operands[1], k, n));
-  auto LU_in = team.input(operands[2]), dA_in = team.input(operands[3]);
-  auto dQ_out = team.output(operands[4]), dR_out = team.output(operands[5]);
-  auto dLU_out = team.output(operands[6]);
+FULLQR_FN void qr_pushforward_kernel(Team& team, const QrPushforwardCall& call) {
+  const Index m = call.Q.rows, n = call.R.cols, k = min(m, n), p = call.Q.cols - k;
+  auto Q1_in = team.input(leading(call.Q, m, k)), R_in = team.input(leading(call.R, k, n));
+  auto LU_in = team.input(call.LU), dA_in = team.input(call.dA);
+  auto dQ_out = team.output(call.dQ), dR_out = team.output(call.dR);
+  auto dLU_out = team.output(call.dLU);
   ThinPushforward<Team> thin(team, m, k);
   // dQ2 = -[-N, dQ1] [dZ, Z]^H, as one product.
   const auto left = team.matrix(p ? m : 0, 2 * k), right = team.matrix(p, 2 * k);
   const auto dQ1 = left.columns(k, k), dZ = right.columns(0, k);
-  const auto Y1 = team.matrix(operands[6].rows, k), U = team.matrix(operands[6].rows, k);
+  const auto Y1 = team.matrix(call.dLU.rows, k), U = team.matrix(call.dLU.rows, k);
   Complement<Team> complement(team, right.columns(k, k));
   while (team.next()) {
     const auto Q1 = team.read(Q1_in), R = team.read(R_in), dA = team.read(dA_in);
@@ -122,12 +120,11 @@ FULLQR_FN void qr_pushforward_kernel(Team& team, const Call& call) {
 
 // packed, tau, dA -> dpacked, dtau.
 template <class Team>
-FULLQR_FN void geqrf_pushforward_kernel(Team& team, const Call& call) {
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[0].cols, k = min(m, n);
-  auto packed_in = team.input(operands[0]), tau_in = team.input(operands[1]);
-  auto dA_in = team.input(operands[2]);
-  auto dpacked_out = team.staged_output(operands[3]), dtau_out = team.output(operands[4]);
+FULLQR_FN void geqrf_pushforward_kernel(Team& team, const GeqrfPushforwardCall& call) {
+  const Index m = call.packed.rows, n = call.packed.cols, k = min(m, n);
+  auto packed_in = team.input(call.packed), tau_in = team.input(call.tau);
+  auto dA_in = team.input(call.dA);
+  auto dpacked_out = team.staged_output(call.dpacked), dtau_out = team.output(call.dtau);
   const Expanded<Team> parts(team, m, n, k);
   const ThinPushforward<Team> thin(team, m, k);
   const auto dR = team.matrix(k, n);
@@ -150,14 +147,12 @@ FULLQR_FN void geqrf_pushforward_kernel(Team& team, const Call& call) {
 // Q (k or m columns), R, LU, G_Q (optional), G_R (optional), dA -> the gradients by Q and R of
 // <G_Q, dQ> + <G_R, dR>. Their pullback is the Hessian times dA.
 template <class Team>
-FULLQR_FN void qr_curvature_kernel(Team& team, const Call& call) {
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[1].cols, k = min(m, n), p = operands[0].cols - k;
-  auto Q1_in = team.input(leading(operands[0], m, k)),
-       R_in = team.input(leading(operands[1], k, n));
-  auto LU_in = team.input(operands[2]), G_Q_in = team.input(operands[3]);
-  auto G_R_in = team.input(leading(operands[4], k, n)), dA_in = team.input(operands[5]);
-  auto H_Q_out = team.output(operands[6]), H_R_out = team.output(operands[7]);
+FULLQR_FN void qr_curvature_kernel(Team& team, const QrCurvatureCall& call) {
+  const Index m = call.Q.rows, n = call.R.cols, k = min(m, n), p = call.Q.cols - k;
+  auto Q1_in = team.input(leading(call.Q, m, k)), R_in = team.input(leading(call.R, k, n));
+  auto LU_in = team.input(call.LU), G_Q_in = team.input(call.G_Q);
+  auto G_R_in = team.input(leading(call.G_R, k, n)), dA_in = team.input(call.dA);
+  auto H_Q_out = team.output(call.H_Q), H_R_out = team.output(call.H_R);
   const ThinPushforward<Team> thin(team, m, k);
   Complement<Team> complement(team, k, p);
   const auto G = team.matrix(m, k), G_R = team.matrix(k, n), dQ1 = team.matrix(p ? m : 0, k);

@@ -8,14 +8,13 @@ namespace fullqr::FULLQR_TARGET {
 // A, B -> any of A^+ B, B - A A^+ B, the squared norms of that as real numbers, and the rank as an
 // integer. Options: a RankRule.
 template <class Team>
-FULLQR_FN void least_squares_kernel(Team& team, const Call& call) {
+FULLQR_FN void least_squares_kernel(Team& team, const LeastSquaresCall& call) {
   using E = typename Team::Element;
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, n = operands[0].cols, k = min(m, n), s = operands[1].cols;
+  const Index m = call.A.rows, n = call.A.cols, k = min(m, n), s = call.B.cols;
   const Sides sides = Sides::few(s, k);
-  auto A_in = team.input(operands[0]), B_in = team.input(operands[1]);
-  auto X_out = team.output(operands[2]), residual_out = team.output(operands[3]);
-  AnyRank<Team> factors(team, m, n, sides, RankRule(call.options));
+  auto A_in = team.input(call.A), B_in = team.input(call.B);
+  auto X_out = team.output(call.X), residual_out = team.output(call.residual);
+  AnyRank<Team> factors(team, m, n, sides, call.rule);
   const auto Cs = team.matrix(m, sides.width), Xs = team.matrix(n, sides.width);
   const auto Ys = team.matrix(sides.width, k);
   while (team.next()) {
@@ -24,7 +23,7 @@ FULLQR_FN void least_squares_kernel(Team& team, const Call& call) {
     while (factors.next()) {
       const Index r = factors.size();
       const auto mask = factors.mask;
-      if (operands[5].data) team.template write<std::int64_t>(operands[5], 0, factors.rank, mask);
+      if (call.rank.data) team.template write<std::int64_t>(call.rank, 0, factors.rank, mask);
       for (Index first = 0; first < s; first += sides.width) {
         const Index count = min(sides.width, s - first);
         const Matrix<E> C = Cs.columns(0, count), X = Xs.columns(0, count);
@@ -44,9 +43,9 @@ FULLQR_FN void least_squares_kernel(Team& team, const Call& call) {
           const auto scale = select(is_live(i, rank), RealOf<E>{}, constant<RealOf<E>>(1));
           for (Index j = 0; j < count; ++j) C(i, j) = C(i, j) * scale;
         });
-        for (Index j = 0; j < count && operands[4].data; ++j) {
+        for (Index j = 0; j < count && call.squares.data; ++j) {
           const auto sum = team.sum_squares(C.column(j), constant<RealOf<E>>(1));
-          team.template write<ScalarOf<E>>(operands[4], first + j, sum, mask);
+          team.template write<ScalarOf<E>>(call.squares, first + j, sum, mask);
         }
         if (!residual_out) continue;
         factors.apply_left(C, false, m);
@@ -60,14 +59,14 @@ FULLQR_FN void least_squares_kernel(Team& team, const Call& call) {
 
 // A -> the norms of its columns, as real numbers.
 template <class Team>
-FULLQR_FN void norms_kernel(Team& team, const Call& call) {
+FULLQR_FN void norms_kernel(Team& team, const NormsCall& call) {
   using E = typename Team::Element;
-  auto A_in = team.input(call.operands[0]);
-  const auto A = team.matrix(call.operands[0].rows, call.operands[0].cols);
+  auto A_in = team.input(call.A);
+  const auto A = team.matrix(call.A.rows, call.A.cols);
   while (team.next()) {
     team.copy(A, team.read(A_in));
     for (Index j = 0; j < A.cols; ++j) {
-      team.template write<ScalarOf<E>>(call.operands[1], j, norm(team, A.column(j)), !MaskOf<E>{});
+      team.template write<ScalarOf<E>>(call.norms, j, norm(team, A.column(j)), !MaskOf<E>{});
     }
   }
 }

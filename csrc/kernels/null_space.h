@@ -123,13 +123,13 @@ class NullBasis {
 // A -> N, and a flag: 0 if A lacks the rank that N's shape implies, 2 if that is proven to be its
 // full rank, and else 1. Options: a RankRule.
 template <class Team>
-FULLQR_FN void null_space_kernel(Team& team, const Call& call) {
+FULLQR_FN void null_space_kernel(Team& team, const NullSpaceCall& call) {
   using E = typename Team::Element;
-  const Index m = call.operands[0].rows, n = call.operands[0].cols, r = n - call.operands[1].cols;
+  const Index m = call.A.rows, n = call.A.cols, r = n - call.N.cols;
   const auto rank = constant<RealOf<E>>(static_cast<double>(r));
-  auto A_in = team.input(call.operands[0]);
-  auto N_out = team.output(call.operands[1]), flag_out = team.output(call.operands[2]);
-  AnyRank<Team> factors(team, m, n, Sides::few(r, min(m, n)).at_once(r), RankRule(call.options));
+  auto A_in = team.input(call.A);
+  auto N_out = team.output(call.N), flag_out = team.output(call.flag);
+  AnyRank<Team> factors(team, m, n, Sides::few(r, min(m, n)).at_once(r), call.rule);
   NullBasis<Team> basis(team, n, r);
   while (team.next()) {
     const Matrix<E> flag = team.target(flag_out);
@@ -147,14 +147,13 @@ FULLQR_FN void null_space_kernel(Team& team, const Call& call) {
 
 // A, G_N -> G_A^T, by factoring again. The options are those of the forward pass.
 template <class Team>
-FULLQR_FN void null_space_pullback_kernel(Team& team, const Call& call) {
+FULLQR_FN void null_space_pullback_kernel(Team& team, const NullSpacePullbackCall& call) {
   using E = typename Team::Element;
-  const Index m = call.operands[0].rows, n = call.operands[0].cols;
-  const Index free = call.operands[1].cols, r = n - free, terms = r < m ? 2 * free : free;
-  auto A_in = team.input(call.operands[0]), G_in = team.input(call.operands[1]);
-  auto G_A_out = team.output(call.operands[2]);
-  AnyRank<Team> factors(team, m, n, Sides::few(r, min(m, n)).at_once(max(r, free)),
-                        RankRule(call.options));
+  const Index m = call.A.rows, n = call.A.cols;
+  const Index free = call.G.cols, r = n - free, terms = r < m ? 2 * free : free;
+  auto A_in = team.input(call.A), G_in = team.input(call.G);
+  auto G_A_out = team.output(call.G_A_transposed);
+  AnyRank<Team> factors(team, m, n, Sides::few(r, min(m, n)).at_once(max(r, free)), call.rule);
   NullBasis<Team> basis(team, n, r);
   // G_A is left right^H.
   const auto left = team.matrix(m, 2 * free), right = team.matrix(n, 2 * free);

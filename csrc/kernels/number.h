@@ -7,7 +7,7 @@
 #include <cmath>
 #include <type_traits>
 
-#include "call.h"
+#include "kernels/table.h"
 
 namespace fullqr::FULLQR_TARGET {
 

@@ -269,13 +269,13 @@ class PivotedFactorization {
 
 // A -> the permutation and the rank, as elements. Options: a PivotRule's first four.
 template <class Team>
-FULLQR_FN void pivots_kernel(Team& team, const Call& call) {
+FULLQR_FN void pivots_kernel(Team& team, const PivotsCall& call) {
   using E = typename Team::Element;
-  const Index m = call.operands[0].rows, n = call.operands[0].cols;
-  const PivotRule rule{call.options[0] != 0, call.options[1], call.options[2], call.options[3],
-                       true};
-  auto A_in = team.input(call.operands[0]);
-  auto order_out = team.output(call.operands[1]), rank_out = team.output(call.operands[2]);
+  const Index m = call.A.rows, n = call.A.cols;
+  const PivotRule rule{call.equilibrate, call.column_tolerance, call.matrix_tolerance,
+                       call.underflow, true};
+  auto A_in = team.input(call.A);
+  auto order_out = team.output(call.order), rank_out = team.output(call.rank);
   const auto A = team.matrix(m, n);
   PivotedFactorization<Team> factor(team, n);
   while (team.next()) {

@@ -8,10 +8,10 @@ namespace fullqr::FULLQR_TARGET {
 
 // packed, tau -> T.
 template <class Team>
-FULLQR_FN void wy_factor_kernel(Team& team, const Call& call) {
-  const Index m = call.operands[0].rows, k = call.operands[1].rows;
-  auto packed_in = team.input(call.operands[0]), tau_in = team.input(call.operands[1]);
-  auto T_out = team.staged_output(call.operands[2]);
+FULLQR_FN void wy_factor_kernel(Team& team, const WyFactorCall& call) {
+  const Index m = call.packed.rows, k = call.tau.rows;
+  auto packed_in = team.input(call.packed), tau_in = team.input(call.tau);
+  auto T_out = team.staged_output(call.T);
   const auto Y = team.matrix(m, k), gram = team.matrix(k, k);
   while (team.next()) {
     unpack_reflectors(team, Y, team.read(packed_in));
@@ -22,13 +22,12 @@ FULLQR_FN void wy_factor_kernel(Team& team, const Call& call) {
 
 // packed, tau, C -> Q C, or Q^H C if the first option is set. Without C: leading columns of Q.
 template <class Team>
-FULLQR_FN void reflect_kernel(Team& team, const Call& call) {
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, k = operands[1].rows, s = operands[3].cols;
-  const bool adjoint = call.options[0] != 0;
-  auto packed_in = team.input(operands[0]), tau_in = team.input(operands[1]);
-  auto C_in = team.input(operands[2]);
-  auto X_out = team.output(operands[3]);
+FULLQR_FN void reflect_kernel(Team& team, const ReflectCall& call) {
+  const Index m = call.packed.rows, k = call.tau.rows, s = call.X.cols;
+  const bool adjoint = call.adjoint;
+  auto packed_in = team.input(call.packed), tau_in = team.input(call.tau);
+  auto C_in = team.input(call.C);
+  auto X_out = team.output(call.X);
   const auto Y = team.matrix(m, k), T = team.matrix(k, k), gram = team.matrix(k, k);
   const auto P = team.matrix(k, C_in ? s : 0), V = team.matrix(k, s);
   while (team.next()) {
@@ -47,16 +46,15 @@ FULLQR_FN void reflect_kernel(Team& team, const Call& call) {
 
 // packed, tau, C (optional), G_X -> G_packed, G_tau, G_C. The option is that of `reflect`.
 template <class Team>
-FULLQR_FN void reflect_pullback_kernel(Team& team, const Call& call) {
+FULLQR_FN void reflect_pullback_kernel(Team& team, const ReflectPullbackCall& call) {
   using E = typename Team::Element;
-  const Operand* operands = call.operands;
-  const Index m = operands[0].rows, k = operands[1].rows, s = operands[3].cols;
-  const bool adjoint = call.options[0] != 0;
-  auto packed_in = team.input(operands[0]), tau_in = team.input(operands[1]);
+  const Index m = call.packed.rows, k = call.tau.rows, s = call.G.cols;
+  const bool adjoint = call.adjoint;
+  auto packed_in = team.input(call.packed), tau_in = team.input(call.tau);
   // For the reflectors, Q^H C with cotangent G is the same as Q G with cotangent C.
-  auto C_in = team.input(operands[adjoint ? 3 : 2]), G_in = team.input(operands[adjoint ? 2 : 3]);
-  auto G_packed_out = team.output(operands[4]), G_tau_out = team.output(operands[5]);
-  auto G_C_out = team.output(operands[6]);
+  auto C_in = team.input(adjoint ? call.G : call.C), G_in = team.input(adjoint ? call.C : call.G);
+  auto G_packed_out = team.output(call.G_packed), G_tau_out = team.output(call.G_tau);
+  auto G_C_out = team.output(call.G_C);
   const auto Y = team.matrix(m, k), T = team.matrix(k, k), S = team.matrix(k, k);
   const auto P = team.matrix(k, s), V = team.matrix(k, s);
   const auto F = team.matrix(k, s), H = team.matrix(k, s);
@@ -110,12 +108,12 @@ FULLQR_FN void reflect_pullback_kernel(Team& team, const Call& call) {
 // B, U -> B U^-1. Options: whether U is lower triangular instead, and whether its diagonal is taken
 // for ones.
 template <class Team>
-FULLQR_FN void substitute_kernel(Team& team, const Call& call) {
+FULLQR_FN void substitute_kernel(Team& team, const SubstituteCall& call) {
   using E = typename Team::Element;
-  const bool lower = call.options[0] != 0, unit = call.options[1] != 0;
-  auto B_in = team.input(call.operands[0]), U_in = team.input(call.operands[1]);
-  auto X_out = team.staged_output(call.operands[2]);
-  const auto inverse = team.matrix(call.operands[1].rows, 1);
+  const bool lower = call.lower, unit = call.unit;
+  auto B_in = team.input(call.B), U_in = team.input(call.U);
+  auto X_out = team.staged_output(call.X);
+  const auto inverse = team.matrix(call.U.rows, 1);
   while (team.next()) {
     const auto U = team.read(U_in);
     const auto X = team.target(X_out);
@@ -131,9 +129,9 @@ FULLQR_FN void substitute_kernel(Team& team, const Call& call) {
 
 // A, B -> A B.
 template <class Team>
-FULLQR_FN void matmul_kernel(Team& team, const Call& call) {
-  auto A_in = team.input(call.operands[0]), B_in = team.input(call.operands[1]);
-  auto C_out = team.output(call.operands[2]);
+FULLQR_FN void matmul_kernel(Team& team, const MatmulCall& call) {
+  auto A_in = team.input(call.A), B_in = team.input(call.B);
+  auto C_out = team.output(call.C);
   while (team.next()) {
     const auto A = team.read(A_in), B = team.read(B_in);
     team.multiply(team.target(C_out), Update::assign, A, B);

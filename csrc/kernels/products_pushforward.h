@@ -87,19 +87,18 @@ class MovingReflectors {
 
 // packed, tau, C (optional), dpacked, dtau, dC (optional) -> dX. The option is that of `reflect`.
 template <class Team>
-FULLQR_FN void reflect_pushforward_kernel(Team& team, const Call& call) {
-  const Operand* operands = call.operands;
-  auto packed_in = team.input(operands[0]), tau_in = team.input(operands[1]);
-  auto C_in = team.input(operands[2]), dpacked_in = team.input(operands[3]);
-  auto dtau_in = team.input(operands[4]), dC_in = team.input(operands[5]);
-  auto dX_out = team.output(operands[6]);
-  MovingReflectors<Team> Q(team, operands[0].rows, operands[1].rows);
-  const auto x = Q.side(operands[6].cols);
+FULLQR_FN void reflect_pushforward_kernel(Team& team, const ReflectPushforwardCall& call) {
+  auto packed_in = team.input(call.packed), tau_in = team.input(call.tau);
+  auto C_in = team.input(call.C), dpacked_in = team.input(call.dpacked);
+  auto dtau_in = team.input(call.dtau), dC_in = team.input(call.dC);
+  auto dX_out = team.output(call.dX);
+  MovingReflectors<Team> Q(team, call.packed.rows, call.tau.rows);
+  const auto x = Q.side(call.dX.cols);
   while (team.next()) {
     const auto dC = team.read(dC_in);
     const auto dX = team.target(dX_out);
     Q.set(team.read(packed_in), team.read(tau_in), team.read(dpacked_in), team.read(dtau_in));
-    Q.follow(x, team.read(C_in), dC, call.options[0] != 0);
+    Q.follow(x, team.read(C_in), dC, call.adjoint);
     if (dC_in) team.copy(dX, dC);
     team.multiply(dX, dC_in ? Update::subtract : Update::negate, Q.both, x.both);
     team.flush(dX_out);
@@ -109,17 +108,16 @@ FULLQR_FN void reflect_pushforward_kernel(Team& team, const Call& call) {
 // packed, tau, C (optional), G_X, dpacked, dtau, dC (optional) -> the tangents of what
 // `reflect_pullback` gives, at a fixed G_X. The option is that of `reflect`.
 template <class Team>
-FULLQR_FN void reflect_curvature_kernel(Team& team, const Call& call) {
-  const Operand* operands = call.operands;
-  const Index k = operands[1].rows, s = operands[3].cols;
-  const bool adjoint = call.options[0] != 0;
-  auto packed_in = team.input(operands[0]), tau_in = team.input(operands[1]);
-  auto C_in = team.input(operands[2]), G_in = team.input(operands[3]);
-  auto dpacked_in = team.input(operands[4]), dtau_in = team.input(operands[5]);
-  auto dC_in = team.input(operands[6]);
-  auto H_packed_out = team.output(operands[7]), H_tau_out = team.output(operands[8]);
-  auto H_C_out = team.output(operands[9]);
-  MovingReflectors<Team> Q(team, operands[0].rows, k);
+FULLQR_FN void reflect_curvature_kernel(Team& team, const ReflectCurvatureCall& call) {
+  const Index k = call.tau.rows, s = call.G.cols;
+  const bool adjoint = call.adjoint;
+  auto packed_in = team.input(call.packed), tau_in = team.input(call.tau);
+  auto C_in = team.input(call.C), G_in = team.input(call.G);
+  auto dpacked_in = team.input(call.dpacked), dtau_in = team.input(call.dtau);
+  auto dC_in = team.input(call.dC);
+  auto H_packed_out = team.output(call.H_packed), H_tau_out = team.output(call.H_tau);
+  auto H_C_out = team.output(call.H_C);
+  MovingReflectors<Team> Q(team, call.packed.rows, k);
   const auto c = Q.side(s), g = Q.side(s);
   // For the reflectors, Q^H C with cotangent G is the same as Q G with cotangent C.
   const auto &right = adjoint ? g : c, &left = adjoint ? c : g;

@@ -66,19 +66,12 @@ class RankProof {
   bool drawn_ = false;
 };
 
-// The options of a kernel that answers only where plain Householder QR is known to be right.
-struct ProofRule {
-  double noise;      // the least singular value with unit columns
-  double rtol;       // the least ratio of the singular values
-  double underflow;  // the least singular value, and the reciprocal of the longest column
-  double like_size;  // beyond this ratio a row is light
-
-  // Derivatives pass through the squared reciprocals of the singular values.
-  template <class R>
-  FULLQR_FN auto in_range(R least, R column) const {
-    return (least > constant<R>(underflow)) & (column * constant<R>(underflow) < constant<R>(1));
-  }
-};
+// Derivatives pass through the squared reciprocals of the singular values.
+template <class R>
+FULLQR_FN auto in_range(const ProofRule& rule, R least, R column) {
+  const R underflow = constant<R>(rule.underflow);
+  return (least > underflow) & (column * underflow < constant<R>(1));
+}
 
 // The sizes of the heaviest row, and of the lightest that is not zero.
 template <class R>
@@ -173,7 +166,7 @@ class FullRankTest {
     const auto bounds = proof_(qr);
     const Real spread = bounds.least / bounds.column;
     const MaskOf<E> full = (bounds.equilibrated > constant<Real>(rule_.noise)) &
-                           rule_.in_range(bounds.least, bounds.column) &
+                           in_range(rule_, bounds.least, bounds.column) &
                            (spread > constant<Real>(rule_.rtol * sqrt(1.0 * qr.R.cols)));
     const MaskOf<E> suspect = full & light_.suspect(spread);
     if (!any(suspect)) return full;

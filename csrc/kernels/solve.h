@@ -63,17 +63,16 @@ class Solver {
 // Q, T, Z, B -> the solution and the residual. Options: whether T^H takes the place of T, and
 // `like_size`.
 template <class Team>
-FULLQR_FN void solve_kernel(Team& team, const Call& call) {
-  const Operand* operands = call.operands;
-  auto Q_in = team.input(operands[0]), T_in = team.input(operands[1]);
-  auto Z_in = team.input(operands[2]), B_in = team.input(operands[3]);
-  auto X_out = team.output(operands[4]), residual_out = team.output(operands[5]);
-  Solver<Team> solve(team, operands[1].rows, operands[3].cols);
+FULLQR_FN void solve_kernel(Team& team, const SolveCall& call) {
+  auto Q_in = team.input(call.Q), T_in = team.input(call.T);
+  auto Z_in = team.input(call.Z), B_in = team.input(call.B);
+  auto X_out = team.output(call.X), residual_out = team.output(call.residual);
+  Solver<Team> solve(team, call.T.rows, call.B.cols);
   while (team.next()) {
     const auto residual = team.target(residual_out);
     team.copy(residual, team.read(B_in));
-    solve.set(team.read(T_in), call.options[1]);
-    solve(team.target(X_out), residual, team.read(Q_in), team.read(Z_in), call.options[0] != 0);
+    solve.set(team.read(T_in), call.like_size);
+    solve(team.target(X_out), residual, team.read(Q_in), team.read(Z_in), call.adjoint);
     team.flush(residual_out);
     team.flush(X_out);
   }
@@ -91,17 +90,15 @@ FULLQR_OUTLINED void scaled(Team& team, Matrix<E> C, View<E> A, RealOf<E> scale,
 // Q, T, Z, X, the residual, and one or both of their cotangents -> G_A^T if it is wanted, G_B.
 // The options are those of `solve`. torch_fullqr/_rules/least_squares.py is the reference.
 template <class Team>
-FULLQR_FN void solve_pullback_kernel(Team& team, const Call& call) {
+FULLQR_FN void solve_pullback_kernel(Team& team, const SolvePullbackCall& call) {
   using R = RealOf<typename Team::Element>;
-  const Operand* operands = call.operands;
-  const Index m = operands[4].rows, n = operands[3].rows, s = operands[3].cols;
-  const bool adjoint = call.options[0] != 0;
-  auto Q_in = team.input(operands[0]), T_in = team.input(operands[1]),
-       Z_in = team.input(operands[2]);
-  auto X_in = team.input(operands[3]), residual_in = team.input(operands[4]);
-  auto G_X_in = team.input(operands[5]), G_residual_in = team.input(operands[6]);
-  auto G_A_out = team.output(operands[7]), G_B_out = team.output(operands[8]);
-  Solver<Team> solve(team, operands[1].rows, s);
+  const Index m = call.residual.rows, n = call.X.rows, s = call.X.cols;
+  const bool adjoint = call.adjoint;
+  auto Q_in = team.input(call.Q), T_in = team.input(call.T), Z_in = team.input(call.Z);
+  auto X_in = team.input(call.X), residual_in = team.input(call.residual);
+  auto G_X_in = team.input(call.G_X), G_residual_in = team.input(call.G_residual);
+  auto G_A_out = team.output(call.G_A_transposed), G_B_out = team.output(call.G_B);
+  Solver<Team> solve(team, call.T.rows, s);
   // G_A is left right^H.
   const auto left = team.matrix(m, 3 * s), right = team.matrix(n, 3 * s);
   const auto G_B = left.columns(0, s), outside = left.columns(s, s);
@@ -109,7 +106,7 @@ FULLQR_FN void solve_pullback_kernel(Team& team, const Call& call) {
   const R one = constant<R>(1);
   while (team.next()) {
     const auto Q = team.read(Q_in), Z = team.read(Z_in);
-    solve.set(team.read(T_in), call.options[1]);
+    solve.set(team.read(T_in), call.like_size);
     const auto huge = solve.unit > constant<R>(1 / sqrt(sqrt(tiny<R>)));
     const R lift = select(huge, solve.unit, one);
     if (G_X_in) {

@@ -1,4 +1,4 @@
-// The kernels of FULLQR_SOLVER_KERNELS.
+// The kernels of whole solvers.
 #pragma once
 
 #include "kernels/augmented_derivatives.h"

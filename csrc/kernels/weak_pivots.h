@@ -26,13 +26,13 @@ FULLQR_FN MaskOf<E> has_weak_pivot(Team& team, View<E> R) {
 
 // R -> as a bool, whether it has a weak pivot.
 template <class Team>
-FULLQR_FN void weak_pivots_kernel(Team& team, const Call& call) {
+FULLQR_FN void weak_pivots_kernel(Team& team, const WeakPivotsCall& call) {
   using Real = RealOf<typename Team::Element>;
-  const Operand& R = call.operands[0];
+  const Operand& R = call.R;
   auto R_in = team.input(leading(R, R.cols, R.cols));
   while (team.next()) {
     const Real flag = select(has_weak_pivot(team, team.read(R_in)), constant<Real>(1), Real{});
-    team.template write<bool>(call.operands[1], 0, flag, !MaskOf<Real>{});
+    team.template write<bool>(call.weak, 0, flag, !MaskOf<Real>{});
   }
 }
 

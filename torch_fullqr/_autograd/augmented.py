@@ -18,10 +18,10 @@ from .._backends.signatures import (
     AUGMENTED_PULLBACK,
     AUGMENTED_PUSHFORWARD,
     NOTHING,
-    PROOF_RULE,
     Kernel,
     Shapes,
 )
+from .._base.tolerances import ProofRule
 from .._base.torch_private import beneath, outside_transforms
 from .arithmetic import matmul
 from .fused import Fused, is_first_derivative
@@ -107,7 +107,7 @@ class _Pushforward(Fused):
         "augmented_pushforward",
         "Tensor A, Tensor r, Tensor x, Tensor l, Tensor? B, Tensor? dA, Tensor? dB, Tensor? db, "
         "Tensor? dg, Tensor? dd, Tensor factors",
-        4,
+        "dr, dx, dl, dsquares",
         lambda A, r, x, l, *_: (r.shape[-2:], x.shape[-2:], l.shape[-2:], (1, r.shape[-1])),
         only=AUGMENTED.only,
     )
@@ -140,7 +140,7 @@ _INPUTS = "Tensor A, Tensor? B, Tensor? b, Tensor? g, Tensor? d"
 class _Resolve(_System):
     """`A, B, b, g, d, factors -> r, x, l`. A and B are there to receive the derivative."""
 
-    kernel = Kernel("resolve", f"{_INPUTS}, Tensor factors", 3, _parts, only=AUGMENTED.only)
+    kernel = Kernel("resolve", f"{_INPUTS}, Tensor factors", "r, x, l", _parts, only=AUGMENTED.only)
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
@@ -158,7 +158,7 @@ class _Resolve(_System):
 
 
 def _with_factors(arguments: Sequence[Any]) -> tuple[Any, ...]:
-    return *arguments[:5], None, *arguments[5:], *UNDAMPED, "rxlsf"
+    return *arguments[:5], None, ProofRule(*arguments[5:]), *UNDAMPED, "rxlsf"
 
 
 class _Augmented(_System):
@@ -166,8 +166,8 @@ class _Augmented(_System):
 
     kernel = Kernel(
         "augmented",
-        f"{_INPUTS}, {PROOF_RULE}",
-        6,
+        f"{_INPUTS}, float noise, float rtol, float underflow, float like_size",
+        "r, x, l, squares, proven, factors",
         lambda *arguments: _FULL.shapes(*_with_factors(arguments)),
         only=AUGMENTED.only,
     )
@@ -212,4 +212,4 @@ def solve_untracked(
     damping: Damping = UNDAMPED,
 ) -> Solution:
     """The parts that are `wanted`, among "rxls". `rows` is the matrix that A was reduced from."""
-    return Solution(*select.run(AUGMENTED, (*inputs, rows, *rule, *damping, wanted))[:5])
+    return Solution(*select.run(AUGMENTED, (*inputs, rows, ProofRule(*rule), *damping, wanted))[:5])

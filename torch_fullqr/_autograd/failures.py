@@ -17,7 +17,7 @@ def _ones_or_raise(failed: Tensor, message: str) -> tuple[Tensor]:
 
 
 class _Refuse(Constant):
-    kernel = Kernel("refuse", "Tensor failed, str message", 1, lambda *_: ((1, 1),))
+    kernel = Kernel("refuse", "Tensor failed, str message", "ones", lambda *_: ((1, 1),))
     waits = True
     evaluate = staticmethod(_ones_or_raise)
 

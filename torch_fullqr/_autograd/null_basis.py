@@ -22,7 +22,7 @@ def _rule(A: Tensor) -> tuple[float, ...]:
 class _NullBasis(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, A: Tensor, rank: int, general: Any) -> Any:
-        N, flag = select.run(NULL_SPACE, (A, *_rule(A), str(rank)))
+        N, flag = select.run(NULL_SPACE, (A, _rule(A), str(rank)))
         ctx.general = general
         ctx.save_for_backward(A, flag)
         ctx.mark_non_differentiable(flag)
@@ -36,7 +36,7 @@ class _NullBasis(torch.autograd.Function):
             return None, None, None
         if not is_first_derivative((G,)):
             return *differentiate(ctx.general, (A,), (G,), (True,)), None, None
-        G_A = select.run(NULL_SPACE_PULLBACK, (A, G, *_rule(A)))[0].mT
+        G_A = select.run(NULL_SPACE_PULLBACK, (A, G, _rule(A)))[0].mT
         is_whole = G_A.is_cpu and all_proven(flag)  # a look would stall a GPU
         return G_A if is_whole else G_A.masked_fill_(flag == 0, 0), None, None
 
@@ -48,4 +48,4 @@ def null_basis(A: Tensor, rank: int, general: Callable[[Tensor], Optionals]) -> 
     """N and the kernel's flag. `general` gives N from operators that have every derivative."""
     if is_tracked(A):
         return _apply(A, rank, general)
-    return select.run(NULL_SPACE, (A, *_rule(A), str(rank)))
+    return select.run(NULL_SPACE, (A, _rule(A), str(rank)))

@@ -70,14 +70,14 @@ class Operator(torch.autograd.Function):
         if not kernel.only:  # the others are for eager mode, so no graph holds them
             OPERATORS[kernel.name] = cls
         cls.call = staticmethod(_entry(kernel.name, cls.route))
-        returns = ", ".join(["Tensor"] * kernel.outputs)
+        returns = ", ".join(["Tensor"] * len(kernel.outputs))
         tags = _NOT_IN_CUDA_GRAPHS if cls.waits else ()
         _library.define(f"{kernel.name}({kernel.arguments}) -> ({returns})", tags=tags)
         cls.overload = getattr(torch.ops.torch_fullqr, kernel.name).default
         cls._direct_apply = private.direct_apply(cls)
 
         def for_dispatcher(function: Callable[[Any], Tensors]) -> Callable[..., Any]:
-            return lambda *a: function(a) if kernel.outputs > 1 else function(a)[0]
+            return lambda *a: function(a) if len(kernel.outputs) > 1 else function(a)[0]
 
         def with_data(arguments: Sequence[Any]) -> Tensors:
             with private.lazy_views():
@@ -92,7 +92,7 @@ class Operator(torch.autograd.Function):
 
         def with_batch(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
             outputs, out_dims = cls.vmap(info, in_dims, *arguments)
-            return (outputs, out_dims) if kernel.outputs > 1 else (outputs[0], out_dims[0])
+            return (outputs, out_dims) if len(kernel.outputs) > 1 else (outputs[0], out_dims[0])
 
         _library.impl(kernel.name, for_dispatcher(with_data), "CompositeExplicitAutograd")
         _library.impl(kernel.name, for_dispatcher(with_autograd), "Autograd")
@@ -143,7 +143,7 @@ class Operator(torch.autograd.Function):
     @classmethod
     def _dispatch(cls, arguments: Sequence[Any]) -> Tensors:
         outputs = cls.overload(*arguments)
-        return tuple(outputs) if cls.kernel.outputs > 1 else (outputs,)
+        return tuple(outputs) if len(cls.kernel.outputs) > 1 else (outputs,)
 
     @classmethod
     def forward(cls, *arguments: Any) -> Tensors:
@@ -193,7 +193,7 @@ class Operator(torch.autograd.Function):
                 return value.expand(info.batch_size, *value.shape)
             return value.movedim(axis, 0)
 
-        return cls.call(*map(batched, arguments, in_dims)), (0,) * cls.kernel.outputs
+        return cls.call(*map(batched, arguments, in_dims)), (0,) * len(cls.kernel.outputs)
 
 
 class Constant(Operator):

@@ -20,7 +20,10 @@ class OrderColumns(Constant):
     """`A, rtol -> order, rank`."""
 
     kernel = Kernel(
-        "order_columns", "Tensor A, float? rtol", 2, lambda A, _: ((A.shape[-1], 1), (1, 1))
+        "order_columns",
+        "Tensor A, float? rtol",
+        "order, rank",
+        lambda A, _: ((A.shape[-1], 1), (1, 1)),
     )
     evaluate = staticmethod(rank.order_columns)
 
@@ -29,21 +32,27 @@ class Truncate(Constant):
     """`A, most, rtol, rows ->` a `Decomposition`. `_factors.factored` explains the arguments."""
 
     kernel = Kernel(
-        "truncate", "Tensor A, Tensor? most, float? rtol, int rows", 5, DECOMPOSE.shapes
+        "truncate",
+        "Tensor A, Tensor? most, float? rtol, int rows",
+        "Q, T, Z, rank, kept",
+        DECOMPOSE.shapes,
     )
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
         A, most, rtol, rows = arguments
         rule = rank_rule(A.dtype, *A.shape[-2:], rtol, rows)
-        return select.run(DECOMPOSE, (A, most, *rule))[: cls.kernel.outputs]
+        return select.run(DECOMPOSE, (A, most, rule))[: len(cls.kernel.outputs)]
 
 
 class Decompose(Truncate):
     """The same without the columns that are kept."""
 
     kernel = Kernel(
-        "decompose", Truncate.kernel.arguments, 4, lambda A, *_: DECOMPOSE.shapes(A)[:4]
+        "decompose",
+        Truncate.kernel.arguments,
+        "Q, T, Z, rank",
+        lambda A, *_: DECOMPOSE.shapes(A)[:4],
     )
 
 
@@ -56,7 +65,7 @@ class Solve(Operator):
     kernel = Kernel(
         "solve",
         "Tensor A, Tensor Q, Tensor T, Tensor Z, Tensor B, bool adjoint",
-        2,
+        "X, residual",
         lambda _, *arguments: SOLVE.shapes(*arguments),
     )
 
@@ -101,7 +110,7 @@ class SolvePullback(Fused):
         "solve_pullback",
         "Tensor A, Tensor Q, Tensor T, Tensor Z, Tensor X, Tensor residual, Tensor? G_X, "
         "Tensor? G_residual, bool adjoint, bool wants_A",
-        2,
+        "G_A_transposed, G_B",
         lambda _, *arguments: SOLVE_PULLBACK.shapes(*arguments),
     )
 

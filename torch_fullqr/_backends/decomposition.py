@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.tolerances import LIKE_SIZE
+from .._base.tolerances import LIKE_SIZE, RankRule
 from .._rules.norms import column_norms, magnitudes, over
 from .._rules.triangular import identity, restore_rows, take_columns, take_rows
 from .signatures import DECOMPOSE, SOLVE
@@ -94,12 +94,12 @@ def _truncated(
     )
 
 
-def decompose(steps: Steps, A: Tensor, most: Tensor | None, *rule: float) -> Decomposition:
-    """The rank is at most `most`. `rule` is a `tolerances.rank_rule`."""
+def decompose(steps: Steps, A: Tensor, most: Tensor | None, rule: RankRule) -> Decomposition:
+    """The rank is at most `most`."""
     *batch, m, n = A.shape
     if A.numel() == 0:
         return Decomposition(*(A.new_zeros((*batch, *shape)) for shape in DECOMPOSE.shapes(A)))
-    noise, rtol = rule[-2], None if rule[-1] < 0 else rule[-1]
+    noise, rtol = rule.noise, None if rule.rtol < 0 else rule.rtol
     heavy = HeavyFirst(steps, A)
     # R has the same pivots, and a GPU has no quick way to pivot a tall matrix.
     pivoted = heavy.matrix if may_look(A) or m <= n else steps.qr(heavy.matrix, "r")[1]

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .signatures import EITHER_TEAM, Kernel, Shapes
+from .kernel import TEAMS, Kernel, Shapes
 
 
 class Sizes(NamedTuple):
@@ -22,6 +22,7 @@ class Sizes(NamedTuple):
         return self.points * self.parts, self.coefficients + 1 + self.derivatives
 
 
+TYPES = ()  # of options
 _SIZES = ", ".join(f"int {name}" for name in Sizes._fields)
 _PROGRAM = slice(8, 8 + len(Sizes._fields))  # among the arguments of `minimize`
 
@@ -29,7 +30,7 @@ _PROGRAM = slice(8, 8 + len(Sizes._fields))  # among the arguments of `minimize`
 def _minimize(*arguments: Any) -> Shapes:
     y = arguments[0]
     s, k, n = y.shape[-2], arguments[5].shape[-2], Sizes(*arguments[_PROGRAM]).coefficients
-    return (k, 1), (s, n), y.shape[-2:], (3, 1), (k + 1, k + 2) if arguments[-1] else None
+    return (k,), (s, n), y.shape[-2:], (3,), (k + 1, k + 2) if arguments[-1] else None
 
 
 def _minimize_footprint(*arguments: Any) -> int:
@@ -41,7 +42,7 @@ def _minimize_footprint(*arguments: Any) -> int:
 EVALUATE = Kernel(
     "evaluate",
     f"Tensor code, Tensor constants, Tensor alpha, Tensor? x, {_SIZES}",
-    1,
+    "matrix",
     lambda code, constants, alpha, x, *sizes: (Sizes(*sizes).matrix,),
     only=("columns",),
     footprint=lambda code, constants, alpha, x, *sizes: sizes[4] * sizes[5],
@@ -50,34 +51,33 @@ LINEARIZE = Kernel(
     "linearize",
     "Tensor y, Tensor? weights, Tensor Phi, Tensor D, Tensor incidence, Tensor alpha, "
     "Tensor? limits, int jacobian, float tolerance",
-    2,
+    "L, coefficients",
     lambda y, weights, Phi, D, incidence, alpha, *_: (
         (alpha.shape[-2] + 2, alpha.shape[-2] + 1),
         (Phi.shape[-1], 1),
     ),
-    only=EITHER_TEAM,
+    only=TEAMS,
     passes=2,
 )
 ADVANCE = Kernel(
     "advance",
     "Tensor trial_L, Tensor L, Tensor vectors, Tensor scalars, bool damped, float tolerance, "
     "bool first, bool last",
-    3,
+    "next_L, next_vectors, next_scalars",
     lambda _, L, vectors, scalars, *__: (L.shape[-2:], vectors.shape[-2:], scalars.shape[-2:]),
-    only=EITHER_TEAM,
+    only=TEAMS,
     passes=2,
 )
 MINIMIZE = Kernel(
     "minimize",
-    "Tensor y, Tensor? weights, Tensor? x, Tensor? limits, Tensor? coefficients, Tensor box, "
-    "Tensor code, "
+    "Tensor y, Tensor? weights, Tensor? x, Tensor? limits, Tensor? first_coefficients, "
+    "Tensor box, Tensor code, "
     f"Tensor constants, {_SIZES}, int jacobian, float rank_tolerance, int loss, float scale, "
     "bool damped, float tolerance, int max_iterations, bool patient, bool with_linearization",
-    5,
+    "alpha, found_coefficients, residuals, ends, L",
     _minimize,
-    only=EITHER_TEAM,
-    row_major=True,
+    only=TEAMS,
+    row_major=("found_coefficients", "residuals", "L"),
     passes=6,
     footprint=_minimize_footprint,
-    trimmed=lambda y, *_: tuple((axes, y.dtype) for axes in ((-1,), (), (), (-1,), ())),
 )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.torch_private import empty_strided_cpu, openmp_functions
-from .signatures import Kernel
+from .kernel import DTYPES, TEAMS, Kernel, matrix_shape
 
 extension: Any
 try:
@@ -23,9 +23,6 @@ if _pool:
     extension.use_pool(*_pool)
 has_threads = bool(_pool)
 
-# The order of both is that of csrc/cpu/runtime.h.
-DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-TEAMS = ("lanes", "columns")
 # The bytes of a vector in each instruction set that this processor has, widest first.
 INSTRUCTION_SETS: dict[str, int] = extension.instruction_sets if extension else {}
 _FIELDS = 6  # of an Operand in csrc/call.h
@@ -33,25 +30,28 @@ _FIELDS = 6  # of an Operand in csrc/call.h
 Run = Callable[[Sequence[Any]], tuple[Tensor, ...]]
 
 
-def _batch_stride(tensor: Tensor) -> int | None:
+def _batch_stride(tensor: Tensor, batch_axes: int) -> int | None:
     """The stride of the flattened batch, or None if there is none."""
-    axes = [axis for axis in zip(tensor.shape[:-2], tensor.stride(), strict=False) if axis[0] > 1]
+    pairs = zip(tensor.shape[:batch_axes], tensor.stride(), strict=False)
+    axes = [axis for axis in pairs if axis[0] > 1]
     if any(outer[1] != inner[0] * inner[1] for outer, inner in pairwise(axes)):
         return None
     return axes[-1][1] if axes else 0
 
 
-def _operand(tensor: Tensor | None) -> list[int]:
+def _operand(tensor: Tensor | None, batch_axes: int) -> list[int]:
     if tensor is None or tensor.numel() == 0:
         return [0] * _FIELDS
-    (m, n), (row_stride, column_stride) = tensor.shape[-2:], tensor.stride()[-2:]
-    row_stride = row_stride if m > 1 else 1
-    return [0, m, n, _batch_stride(tensor) or 0, row_stride, column_stride if n > 1 else 1]
+    m, n = matrix_shape(tensor.shape[batch_axes:])
+    row_stride, column_stride = matrix_shape(tensor.stride()[batch_axes:])
+    strides = row_stride if m > 1 else 1, column_stride if n > 1 else 1
+    return [0, m, n, _batch_stride(tensor, batch_axes) or 0, *strides]
 
 
-def _layout(X: Tensor, lacking: tuple[int, ...], dtype: torch.dtype) -> tuple[Any, ...]:
-    axes = [axis for axis in range(-X.ndim, 0) if axis not in lacking]
-    return tuple(X.shape[axis] for axis in axes), tuple(X.stride(axis) for axis in axes), dtype
+def _numbers(option: Any) -> list[float]:
+    if isinstance(option, tuple):
+        return [number for field in option for number in _numbers(field)]
+    return [] if isinstance(option, str) else [float(option)]
 
 
 def _new(like: Tensor, shape: tuple[int, ...], strides: tuple[int, ...], dtype: Any) -> Tensor:
@@ -62,23 +62,24 @@ class Call:
     """A kernel's operands, worked out once for arguments of given shapes and strides."""
 
     def __init__(self, kernel: Kernel, arguments: Sequence[Any]) -> None:
-        inputs = [
-            None if a is None else torch.empty_strided(a.shape, a.stride(), device="meta")
-            for a in arguments
-            if a is None or isinstance(a, Tensor)
+        given, options = arguments[: kernel.inputs], tuple(arguments[kernel.inputs :])
+        dtype, axes = given[0].dtype, given[0].ndim - 2
+        inputs: list[Any] = [
+            a if a is None else torch.empty_strided(a.shape, a.stride(), dtype=dtype, device="meta")
+            for a in given
         ]
-        self.options = [float(a) for a in arguments[len(inputs) :] if not isinstance(a, str)]
-        self.batch: int = arguments[0].shape[:-2].numel()
-        outputs = kernel.allocate((*inputs, *arguments[len(inputs) :]))
-        whole = [((), arguments[0].dtype)] * len(outputs)
-        forms = zip(outputs, kernel.trimmed(*arguments) if kernel.trimmed else whole, strict=True)
-        self.layouts = tuple(X if X is None else _layout(X, *form) for X, form in forms)
+        outputs = kernel.allocate((*inputs, *options))
+        self.batch: int = given[0].shape[:-2].numel()
+        self.options = _numbers(options)
+        self.layouts = tuple(
+            X if X is None else (tuple(X.shape), X.stride(), X.dtype) for X in outputs
+        )
         self.copied = [
-            i for i, a in enumerate(inputs) if a is not None and _batch_stride(a) is None
+            i for i, a in enumerate(inputs) if a is not None and _batch_stride(a, axes) is None
         ]
-        operands = [a.contiguous() if i in self.copied else a for i, a in enumerate(inputs)]  # type: ignore[union-attr]
+        operands = [a.contiguous() if i in self.copied else a for i, a in enumerate(inputs)]
         self._inputs = len(inputs)
-        self.operands = [field for a in (*operands, *outputs) for field in _operand(a)]
+        self.operands = [field for a in (*operands, *outputs) for field in _operand(a, axes)]
 
     def inputs(self, arguments: Sequence[Any]) -> tuple[Any, ...]:
         """As the kernel reads them."""

@@ -17,7 +17,8 @@ from .cuda import check as cuda_check
 from .cuda import large, large_system
 from .cuda import launch as cuda
 from .decomposition import decompose
-from .signatures import DECOMPOSE, GEQRF, NOTHING, PIVOTS, QR, QR_PULLBACK, Kernel
+from .kernel import NOTHING, Kernel, matrix_shape
+from .signatures import DECOMPOSE, GEQRF, PIVOTS, QR, QR_PULLBACK
 from .steps import Steps
 
 _MOST_PLANS = 4096
@@ -63,14 +64,16 @@ class Problem:
 
 def _problem(kernel: Kernel, arguments: Sequence[Any]) -> Problem:
     """Raises if the tensors disagree, or if the results cannot fit in memory."""
-    first, outputs = arguments[0], [shape or NOTHING for shape in kernel.shapes(*arguments)]
+    first, axes = arguments[0], arguments[0].ndim - 2
+    outputs = [NOTHING if s is None else matrix_shape(s) for s in kernel.shapes(*arguments)]
     tensors = [a for a in arguments if isinstance(a, Tensor)]
     # A stored graph calls operators directly, and may be given other tensors than it was made for.
-    if len(kinds := {(a.dtype, a.device, a.shape[:-2]) for a in tensors}) > 1:
+    kinds = {(a.dtype, a.device, a.shape[: max(axes, a.ndim - 2)]) for a in tensors}
+    if len(kinds) > 1:
         raise ValueError(
             f"{kernel.name}: dtypes, devices and batch shapes must agree; got {kinds}."
         )
-    batch, inputs = first.shape[:-2], [a.shape[-2:] for a in tensors]
+    batch, inputs = first.shape[:-2], [matrix_shape(a.shape[axes:]) for a in tensors]
     if first.is_cpu:
         size = batch.numel() * sum(m * n for m, n in outputs) * first.itemsize
         memory.check_fits(kernel.name, (*batch, *max(outputs, key=prod)), size)

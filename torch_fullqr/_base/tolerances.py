@@ -1,6 +1,7 @@
 """Default tolerances."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,23 @@ LIKE_SIZE = 256
 BLOCKED_ERROR = 16
 # Sums of no more terms stay within the rank tolerance even if their errors all have one sign.
 _SHORT = 32
+
+
+class ProofRule(NamedTuple):
+    """Where plain Householder QR is known to be right."""
+
+    noise: float  # the least singular value with unit columns
+    rtol: float  # the least ratio of the singular values
+    underflow: float  # the least singular value, and the reciprocal of the longest column
+    like_size: float  # beyond this ratio a row is light
+
+
+class RankRule(NamedTuple):
+    """How the rank is decided."""
+
+    proof: ProofRule
+    noise: float  # the rounding error of a unit column
+    rtol: float  # negative for the default rule
 
 
 def pivot_tolerance(dtype: torch.dtype) -> float:
@@ -49,8 +67,8 @@ def lost_below(largest: Tensor, underflow: float) -> Tensor:
 @lru_cache(maxsize=1024)
 def proof_rule(
     dtype: torch.dtype, m: int, n: int, rtol: float | None, rows: int = 0, damped: bool = False
-) -> tuple[float, ...]:
-    """The ProofRule of csrc/kernels/proof.h, for a matrix that is m x n before it is made tall.
+) -> ProofRule:
+    """For a matrix that is m x n before it is made tall.
 
     If it stands for a taller matrix, `rows` has that one's height.
     """
@@ -60,16 +78,14 @@ def proof_rule(
     # Of a wide matrix the kernel equilibrates the rows, which says nothing of the columns, and the
     # last pivot may be sqrt(n) times smaller than the least singular value.
     least = max((rtol or 0.0) * n**0.5, noise / m**0.5) if 0 < m < n else rtol or 0.0
-    return noise, least, underflow_tolerance(dtype), LIKE_SIZE
+    return ProofRule(noise, least, underflow_tolerance(dtype), LIKE_SIZE)
 
 
 @lru_cache(maxsize=1024)
-def rank_rule(
-    dtype: torch.dtype, m: int, n: int, rtol: float | None, rows: int = 0
-) -> tuple[float, ...]:
-    """The RankRule of csrc/kernels/any_rank.h."""
+def rank_rule(dtype: torch.dtype, m: int, n: int, rtol: float | None, rows: int = 0) -> RankRule:
+    """Likewise."""
     noise = rank_tolerance(dtype, max(m, n, rows))
-    return *proof_rule(dtype, m, n, rtol, rows), noise, -1.0 if rtol is None else rtol
+    return RankRule(proof_rule(dtype, m, n, rtol, rows), noise, -1.0 if rtol is None else rtol)
 
 
 def unscaled_condition(dtype: torch.dtype) -> float:

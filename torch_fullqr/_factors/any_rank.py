@@ -17,6 +17,4 @@ def applies(A: Tensor, B: Tensor) -> bool:
 def solve(A: Tensor, B: Tensor, rtol: float | None, wanted: str) -> tuple[Tensor, ...]:
     """X, the residual, its squared norms and the rank. `signatures.LEAST_SQUARES` has `wanted`."""
     shape = A.shape
-    return select.run(
-        LEAST_SQUARES, (A, B, *rank_rule(A.dtype, shape[-2], shape[-1], rtol), wanted)
-    )
+    return select.run(LEAST_SQUARES, (A, B, rank_rule(A.dtype, shape[-2], shape[-1], rtol), wanted))

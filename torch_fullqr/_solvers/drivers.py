@@ -102,7 +102,12 @@ class Driver(Operator):
     The derivatives are torch's: those of `pinv(A) @ B` at constant rank.
     """
 
-    kernel = Kernel("linalg_lstsq", "Tensor A, Tensor B, float? rcond, str driver", 3, _shapes)
+    kernel = Kernel(
+        "linalg_lstsq",
+        "Tensor A, Tensor B, float? rcond, str driver",
+        "X, rank, singular_values",
+        _shapes,
+    )
     waits = True  # torch reads the solver's error code
 
     @classmethod

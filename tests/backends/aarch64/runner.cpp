@@ -27,7 +27,7 @@ int main() {
     const cpu::Run run = is_fit(static_cast<Kernel>(call.kernel))
                              ? kernels.fit.at(request.dtype)
                              : kernels.linear.at(request.dtype);
-    run(call, static_cast<cpu::TeamKind>(request.team), 1);
+    run(call, static_cast<TeamKind>(request.team), 1);
     for (const auto& block : memory) std::fwrite(block.data(), block.size(), 1, stdout);
     std::fflush(stdout);
   }

@@ -22,7 +22,7 @@ COMMAND = shlex.split(os.environ.get("FULLQR_AARCH64", ""))
 pytestmark = pytest.mark.skipif(not COMMAND, reason="`make aarch64-check` runs these")
 # A Request of runner.cpp: dtype, team, kernel, batch, and the operands and options of csrc/call.h.
 OPERANDS, OPTIONS = 13, 16
-REQUEST = struct.Struct(f"<2qi4xq{6 * OPERANDS}q{OPTIONS}d")
+REQUEST = struct.Struct(f"<2qi4xq{6 * OPERANDS}q{OPTIONS}d8x")
 
 
 def memory(tensor):

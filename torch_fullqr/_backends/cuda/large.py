@@ -7,6 +7,7 @@ only the matrices that fail the proof. They have one block for each, so those ta
 import torch
 from torch import Tensor
 
+from ..._base.tolerances import RankRule
 from ..._rules import reflectors
 from ..._rules.norms import magnitudes, over
 from ..._rules.triangular import identity, take_columns, top
@@ -46,10 +47,10 @@ def singular_bounds(steps: Steps, R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _is_proven(
-    steps: Steps, R: Tensor, rows: Tensor, most: Tensor | None, rule: tuple[float, ...]
+    steps: Steps, R: Tensor, rows: Tensor, most: Tensor | None, rule: RankRule
 ) -> Tensor:
     """Its FullRankTest, but any light row that may matter fails. `rows` has their sizes."""
-    (noise, rtol, underflow, like_size), n = rule[:4], R.shape[-1]
+    (noise, rtol, underflow, like_size), n = rule.proof, R.shape[-1]
     equilibrated, least, largest = singular_bounds(steps, R)
     lightest, heaviest = rows.unsqueeze(-1).aminmax(dim=-2, keepdim=True)
     ratio = rtol * n**0.5
@@ -64,7 +65,7 @@ def _either(
     return Decomposition(*(torch.where(proven, X, Y) for X, Y in zip(plain, found, strict=True)))
 
 
-def decompose(steps: Steps, A: Tensor, most: Tensor | None, *rule: float) -> Decomposition:
+def decompose(steps: Steps, A: Tensor, most: Tensor | None, rule: RankRule) -> Decomposition:
     """As `decomposition.decompose`, for steps that can leave problems out."""
     assert steps.unless
     (m, n), k = A.shape[-2:], min(A.shape[-2:])
@@ -74,14 +75,14 @@ def decompose(steps: Steps, A: Tensor, most: Tensor | None, *rule: float) -> Dec
         proven = _is_proven(steps, R, magnitudes(A).amax(-2), most, rule)
         # R^H is upper triangular from its last row and column to its first.
         plain = I.flip(-1), R.mH.flip(-2, -1), Z.flip(-1), k, 1
-        return _either(proven, plain, steps.unless(DECOMPOSE, (A, most, *rule), proven))
+        return _either(proven, plain, steps.unless(DECOMPOSE, (A, most, rule), proven))
     heavy = HeavyFirst(steps, A)
     R = _triangle(torch.geqrf(heavy.matrix)[0])
     proven = _is_proven(steps, R, heavy.sizes, most, rule)
-    order, _ = steps.pivots(R, rule[-2], None if rule[-1] < 0 else rule[-1], done=proven)
+    order, _ = steps.pivots(R, rule.noise, None if rule.rtol < 0 else rule.rtol, done=proven)
     order = torch.arange(n, device=A.device).where(proven[..., 0], order)
     outer, R = _qr(take_columns(heavy.matrix, order))
-    found = steps.unless(DECOMPOSE, (R, most, *rule), proven)
+    found = steps.unless(DECOMPOSE, (R, most, rule), proven)
     Q, T, Z, rank, kept = _either(proven, (I, R, I, k, 1), found)
     Z, kept = (
         torch.empty_like(X).scatter_(-2, order.unsqueeze(-1).expand(X.shape), X) for X in (Z, kept)

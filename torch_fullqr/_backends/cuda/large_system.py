@@ -80,7 +80,7 @@ def _unpacked(factors: Tensor, p: int) -> _System:
 def _augmented(
     steps: Steps, A: Tensor, B: Tensor, b: Any, g: Any, d: Any, *options: Any
 ) -> tuple[Tensor, ...]:
-    _, noise, rtol, underflow, *_, wanted = options
+    _, (noise, rtol, underflow, _), *_, wanted = options
     (m, n), p = A.shape[-2:], B.shape[-2]
     constraints = _factor(B.mH)
     rotated = constraints.apply(A.mH, adjoint=True).mH

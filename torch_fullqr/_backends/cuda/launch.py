@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..signatures import Kernel
+from ..kernel import Kernel
 
 extension: Any
 try:

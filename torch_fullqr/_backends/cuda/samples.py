@@ -68,11 +68,11 @@ def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
     yield signatures.PIVOTS, (B, False, 0.0, 1e-4, 0.0)
     yield signatures.PIVOTS, (torch.cat([B[..., :-1], B[..., :1]], -1), True, 1e-4, 0.0, 0.0)
     # Full rank, and then a zero column and a heavy row, which take every other route.
-    yield signatures.DECOMPOSE, (A, None, *rank_rule(dtype, m, n, None))
+    yield signatures.DECOMPOSE, (A, None, rank_rule(dtype, m, n, None))
     weights = torch.where(torch.arange(m, device="cpu") == m - 1, 1024, 1).unsqueeze(-1)
     most = A.new_full((batch, 1, 1), k)
     deficient = weights * A * (torch.arange(n, device="cpu") > 0)
-    yield signatures.DECOMPOSE, (deficient, most, *rank_rule(dtype, m, n, 0.0))
+    yield signatures.DECOMPOSE, (deficient, most, rank_rule(dtype, m, n, 0.0))
 
 
 def _solvers(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
@@ -81,12 +81,12 @@ def _solvers(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
     b, G, rule = A.cos()[..., :2], A.sin()[..., :n, :2], rank_rule(dtype, m, n, None)
     yield signatures.NORMS, (A,)
     for M in (A, A * (torch.arange(n, device="cpu") > 0)):
-        yield signatures.LEAST_SQUARES, (M, b, *rule, "xrsk")
+        yield signatures.LEAST_SQUARES, (M, b, rule, "xrsk")
     wide_rule = rank_rule(dtype, n, m, None)
-    yield signatures.NULL_SPACE, (A.mT, *wide_rule, str(n))
-    yield signatures.NULL_SPACE_PULLBACK, (A.mT, A.new_ones(3, m, m - n), *wide_rule)
+    yield signatures.NULL_SPACE, (A.mT, wide_rule, str(n))
+    yield signatures.NULL_SPACE_PULLBACK, (A.mT, A.new_ones(3, m, m - n), wide_rule)
     # The constraint opposes the data, so that its multiplier is not a small difference.
-    arguments = A, A[..., :1, :], b, None, -b[..., :1, :], None, *rule[:4], 0.0, 0, "rxlsf"
+    arguments = A, A[..., :1, :], b, None, -b[..., :1, :], None, rule.proof, 0.0, 0, "rxlsf"
     yield signatures.AUGMENTED, arguments
     r, x, l, _, _, factors = _on_the_cpu(signatures.AUGMENTED, arguments)
     yield signatures.AUGMENTED_PULLBACK, (factors, r, x, l, b, G, None, None, "ABbgd")
