@@ -4,6 +4,7 @@ torch has that setting only for the whole process. So it is raised while any thr
 `full_precision`, and the last to leave puts it back.
 """
 
+import os
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -52,7 +53,7 @@ class _Holds:
         self.threads: set[int] = set()
         self.users: _Setting | None = None
         self.changes = 0  # odd while the setting is ours
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def take(self, thread: int) -> None:
         with self._lock:
@@ -70,8 +71,24 @@ class _Holds:
                 self.users = None
                 self.changes += 1
 
+    def survive_forks(self) -> None:
+        """A child has only the thread that forked, so the others' holds must end there."""
+
+        def in_child() -> None:
+            self._lock = threading.RLock()
+            for thread in self.threads - {threading.get_ident()}:
+                self.release(thread)
+
+        os.register_at_fork(
+            before=lambda: self._lock.acquire(),  # so that the setting is not half changed
+            after_in_parent=lambda: self._lock.release(),
+            after_in_child=in_child,
+        )
+
 
 _holds = _Holds()
+if hasattr(os, "register_at_fork"):
+    _holds.survive_forks()
 
 
 def is_lowered() -> bool:
