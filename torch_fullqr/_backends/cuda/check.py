@@ -107,7 +107,7 @@ def report() -> dict[str, Any]:
     """The part of `backend_info` that is about CUDA."""
     devices = {
         str(device): {"passed": sorted(map(str, record.passed)), "failure": record.failure}
-        for device, record in records.items()
+        for device, record in records.copy().items()  # another thread may add a device
     }
     return {
         "compiled": launch.extension is not None,
