@@ -9,9 +9,15 @@ from .solution import Report, ignore
 
 @contextmanager
 def _bar(total: int, delay: float) -> Iterator[Report]:
-    from tqdm import tqdm  # type: ignore[import-untyped, unused-ignore]
+    from tqdm.std import TqdmDefaultWriteLock, tqdm  # type: ignore[import-untyped, unused-ignore]
 
-    with tqdm(total=total, unit="fit", delay=delay) as bar:
+    class Bar(tqdm):  # type: ignore[misc, unused-ignore]
+        """tqdm's own would leave a thread behind, and fix how `multiprocessing` starts workers."""
+
+        monitor_interval = 0
+        _lock = getattr(tqdm, "_lock", TqdmDefaultWriteLock.th_lock)
+
+    with Bar(total=total, unit="fit", delay=delay, miniters=1) as bar:
         yield bar.update
 
 
