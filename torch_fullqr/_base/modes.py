@@ -1,8 +1,6 @@
 """Keeps the compiler and autograd away from code that they must not record."""
 
-import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -24,12 +22,6 @@ def never_compiled(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
         return eager(*arguments, **options)
 
     return call
-
-
-def uncompiled() -> AbstractContextManager[Any]:
-    """A compiled function must show its operations, and not have the recorder compiled in."""
-    loaded = "torch._dynamo" in sys.modules
-    return torch.compiler.set_stance("force_eager") if loaded else nullcontext()
 
 
 class constants:

@@ -5,6 +5,7 @@ up when they are needed, so that losing one does not break the import.
 """
 
 import ctypes
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +18,7 @@ import torch
 from torch import _C, Tensor
 from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
+from torch.utils._python_dispatch import TorchDispatchMode
 
 _caller = threading.local()
 
@@ -158,12 +160,17 @@ def has_outer_tangents() -> bool:
 
 
 def forward_mode_active() -> bool:
-    """Whether a tensor may carry a tangent."""
+    """Whether a tensor may carry a tangent. Another thread can make this true at any moment."""
     # A compiled graph enters a dual level without telling Python.
     entered = forward_ad._current_level >= 0 or (
         _C._are_functorch_transforms_active() and any(_transforms())
     )
     return entered and _C._is_fwd_grad_enabled()
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    """Whether it is a dual tensor of `forward_ad`. No other thread can change the answer."""
+    return forward_mode_active() and forward_ad.unpack_dual(tensor, level=0).tangent is not None
 
 
 def primal(tensor: Tensor) -> Tensor:
@@ -299,6 +306,74 @@ def without_transforms() -> AbstractContextManager[None]:
     A transform also turns off conjugate views and more. The caller must turn off autocast.
     """
     return _force_keys(_ORDINARY_KEYS, _ORDINARY_KEYS - _ORDINARY_KEYS)
+
+
+def without_function_modes() -> AbstractContextManager[None]:
+    """New tensors are then on the CPU. `torch.device` would note that for the whole process."""
+    return _C.DisableTorchFunction()
+
+
+class _NoNan(TorchDispatchMode):
+    def __torch_dispatch__(
+        self, function: Any, types: Any, arguments: Any = (), keywords: Any = None
+    ) -> Any:
+        value = function(*arguments, **(keywords or {}))
+        is_the_check = function is torch.ops.aten._is_any_true.default
+        return torch.zeros_like(value) if is_the_check else value
+
+
+@contextmanager
+def nan_is_no_anomaly() -> Iterator[None]:
+    """Lets this thread's backward passes give NaN. torch's own switch is for the whole process."""
+    if not torch.is_anomaly_enabled():
+        yield
+        return
+    _C._push_on_torch_dispatch_stack(_NoNan())  # `with` would also set flags of the whole process
+    try:
+        yield
+    finally:
+        _C._pop_torch_dispatch_stack(None)
+
+
+class _Stance:
+    """Stands in for Dynamo's stance, which all threads share, while any is in `uncompiled`."""
+
+    holders = 0
+    lock = threading.RLock()
+
+    def __init__(self, users: Any) -> None:
+        self.users = users
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "stance" and getattr(_caller, "uncompiled", False):
+            return "force_eager"
+        return getattr(self.users, name)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: setattr(_Stance, "lock", threading.RLock()))
+
+
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """Compiled functions run eagerly, in this thread only."""
+    dynamo: Any = sys.modules.get("torch._dynamo.eval_frame")
+    if not hasattr(dynamo, "_stance") or getattr(_caller, "uncompiled", False):
+        yield
+        return
+    with _Stance.lock:
+        _Stance.holders += 1
+        if not isinstance(dynamo._stance, _Stance):
+            dynamo._stance = _Stance(dynamo._stance)
+    try:
+        _caller.uncompiled = True
+        yield
+    finally:
+        _caller.uncompiled = False
+        with _Stance.lock:
+            _Stance.holders -= 1
+            if not _Stance.holders and isinstance(dynamo._stance, _Stance):
+                dynamo._stance = dynamo._stance.users
 
 
 def as_array(tensor: Tensor) -> Any:

@@ -39,8 +39,11 @@ def test_analytic_derivatives_take_the_steps_of_automatic_ones(steps, either_pat
     x, alpha = torch.linspace(0, 5, 203), torch.tensor(ALPHA)
     y = by_hand(alpha, x).sum(-1) + 0.01 * torch.randn(2, 203)
     built_in, automatic = (
-        fq.fit(basis, x, y, 1.02 * alpha, max_iter=steps) for basis in (EVERYTHING, by_hand)
+        fq.fit(basis, x, y, 1.02 * alpha, max_iter=steps)
+        for basis in (EVERYTHING, lambda a, x: by_hand(torch.fmax(a, a), x))
     )
+    assert built_in._fitted.model.program and "fmax" in automatic.obstacle
+    assert automatic.route == "stepwise" and not automatic._fitted.model.by_differences
     same_fit(built_in, automatic)
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from fit.problems import DECAYS, START, X, close, decays, noisy_decays, same_fit
+from fit.problems import DECAYS, START, X, close, decays, noisy_decays, same_fit, unrecordable
 
 import torch_fullqr as fq
+from torch_fullqr._fit.iteration import stepwise
 
 Y = torch.exp(-X).expand(3, -1)
 
@@ -74,10 +75,16 @@ def branching(a, x):
 
 
 def in_place(a, x):
-    columns = torch.ones(len(x), 3)
+    columns, a = torch.ones(len(x), 3), torch.fmax(a, a)  # which no program has
     for j in range(2):
         columns[:, j] = torch.exp(-a[j] * x)
     return columns
+
+
+def overwriting(a, x):
+    """Changes the result of `exp`, which its backward pass needs."""
+    columns = torch.exp(-x[:, None] * torch.fmax(a, a))
+    return torch.cat([columns.mul_(2) / 2, torch.ones(len(x), 1)], 1)
 
 
 class BackwardOnly(torch.autograd.Function):
@@ -91,23 +98,118 @@ class BackwardOnly(torch.autograd.Function):
         return gradient * ctx.value
 
 
-def reverse_only(a, x):
-    return torch.cat([BackwardOnly.apply(-x[:, None] * a), torch.ones(len(x), 1)], 1)
+class OnceOnly(BackwardOnly):
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx, gradient):
+        return gradient * ctx.value
 
 
-@pytest.mark.parametrize("basis", [branching, in_place, reverse_only])
-def test_functions_that_torch_func_refuses(basis):
+def reverse_only(a, x, exp=BackwardOnly.apply):
+    return torch.cat([exp(-x[:, None] * torch.fmax(a, a)), torch.ones(len(x), 1)], 1)
+
+
+def once_only(a, x):
+    """Its part of the derivative is too small for the comparison with differences to show."""
+    return 0.99 * decays(a, x) + 0.01 * reverse_only(a, x, OnceOnly.apply)
+
+
+def route_of(result):
+    """How torch differentiated the basis, and whether it did so under `vmap`."""
+    assert result.route == "stepwise"
+    (part,) = result._fitted.model._parts
+    return part.method, part._vectorized
+
+
+@pytest.mark.parametrize(
+    ("basis", "route"),
+    [
+        (branching, ("transforms", False)),
+        (in_place, ("transforms", False)),
+        (overwriting, ("autograd", True)),
+        (reverse_only, ("autograd", False)),
+        (once_only, ("entries", False)),
+    ],
+)
+def test_functions_that_torch_func_refuses(basis, route):
     y = noisy_decays(2)
-    same_fit(fq.fit(basis, X, y, START), fq.fit(DECAYS, X, y, START))
+    result = fq.fit(basis, X, y, START)
+    assert route_of(result) == route
+    same_fit(result, fq.fit(DECAYS, X, y, START))
 
 
-def test_a_dependence_that_the_start_hides():
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "rates", [lambda a: [float(a[0]), a[1].item()], lambda a: torch.tensor([a[0], a[1]])]
+)
+def test_alpha_becomes_numbers_without_a_warning(rates):
+    y, always = noisy_decays(), torch.is_warn_always_enabled()
+    torch.set_warn_always(True)
+    try:
+        result = fq.fit(lambda a, x: decays(rates(a), x), X, y, START)
+    finally:
+        torch.set_warn_always(always)
+    assert result._fitted.model.by_differences
+    same_fit(result, fq.fit(DECAYS, X, y, START), rtol=1e-5)
+
+
+def test_an_unrecorded_model_with_tensors_from_inference_mode():
+    y = noisy_decays(2)
+    with torch.inference_mode():
+        x = X + 1
+        result = fq.fit(lambda a, _: unrecordable(a, x), X, y, START)
+        assert route_of(result) == ("transforms", True)
+        same_fit(result, fq.fit(DECAYS, x, y, START))
+
+
+def test_an_unrecorded_model_that_is_compiled():
+    y = noisy_decays()
+    result = fq.fit(torch.compile(unrecordable, backend="aot_eager"), X, y, START)
+    assert route_of(result) == ("transforms", True)
+    same_fit(result, fq.fit(DECAYS, X, y, START))
+
+
+def test_saved_tensor_hooks_see_nothing_of_a_fit():
+    x, y, saved = X + 1, noisy_decays(2), []
+    expected = fq.fit(DECAYS, x, y, START)
+    with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda _: None):
+        results = [fq.fit(basis, x, y, START) for basis in (unrecordable, DECAYS)]
+        for result in results:
+            same_fit(result, expected)
+    assert route_of(results[0]) == ("autograd", True) and not saved
+
+
+def test_a_singular_step_of_the_model_is_no_anomaly():
     def basis(a, x):
-        return torch.stack([torch.exp(-a[0] * x) * (1 + a[1] * torch.sin(a[2] * x)), x ** a[2]], -1)
+        return torch.exp(-((torch.fmax(a, a)[0] * x) ** a[1]))[:, None]  # NaN slopes at x = 0
 
+    y = basis(torch.tensor([0.5, 0.7]), X).T + 0.01 * torch.randn(2, 50)
+    expected = fq.fit(basis, X, y, [1.0, 0.9])
+    with torch.autograd.set_detect_anomaly(True):
+        result = fq.fit(basis, X, y, [1.0, 0.9])
+        with pytest.raises(RuntimeError, match="returned nan"), pytest.warns(UserWarning):
+            (0 * torch.zeros((), requires_grad=True).sqrt()).backward()
+    assert route_of(result) == route_of(expected) == ("transforms", True)
+    same_fit(result, expected, rtol=0)
+
+
+def test_a_dependence_that_the_start_hides(monkeypatch):
+    def basis(a, x):
+        """Near the start, where the probe is taken too, the first column has no use for a[2]."""
+        wave = torch.sin((a[2] if a[1] > 0.1 else 1.1) * x)
+        return torch.stack([torch.exp(-a[0] * x) * (1 + a[1] * wave), x ** a[2]], -1)
+
+    def fill_in(problem, *arguments, original=stepwise._fill_in):
+        assumed.append(problem.model.dependences)
+        original(problem, *arguments)
+
+    monkeypatch.setattr(stepwise, "_fill_in", fill_in)
+    assumed = []
     truth = torch.tensor([0.5, 0.4, 1.2])
     y = basis(truth, X).sum(-1) + 0.001 * torch.randn(50)
-    same_fit(fq.fit(basis, X, y, [0.4, 0, 1.1]), fq.fit(basis, X, y, truth))
+    result = fq.fit(basis, X, y, [0.4, 0, 1.1])
+    assert result.route == "stepwise" and assumed == [[3], [4]]  # it started again
+    same_fit(result, fq.fit(basis, X, y, truth))
 
 
 @pytest.mark.usefixtures("threads")

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._base.torch_private import forward_mode_active, transform_active
+from ..._base.torch_private import has_tangent, transform_active
 from ..iteration.solution import Solution
 from ..iteration.status import FitStatus
 from ..problem.problem import Curves, Problem
@@ -21,10 +21,11 @@ from .orders import limited
 
 def wanted(problem: Problem) -> bool:
     """Whether anything that the fit depends on is being differentiated."""
-    if forward_mode_active() or transform_active():
+    given = problem.x, problem.y, problem.weights, problem.box, problem.limits
+    tensors = [X for X in given if X is not None]
+    if transform_active() or problem.model.has_tangent or any(map(has_tangent, tensors)):
         return True
-    tensors = problem.x, problem.y, problem.weights, problem.box, problem.limits
-    needed = problem.model.requires_grad or any(t is not None and t.requires_grad for t in tensors)
+    needed = problem.model.requires_grad or any(X.requires_grad for X in tensors)
     return needed and torch.is_grad_enabled()
 
 

@@ -6,25 +6,47 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
+from ..._base.torch_private import uncompiled
 from ..linear.system import PIECE_ENTRIES, incidence_matrix
 from .limits import Limits
+from .tangents import by_entries, pushforward
 
 Columns = Callable[[Tensor, Tensor], Tensor]
+
+_METHODS = "transforms", "autograd", "entries"  # of tangents.py, the quickest first
+_TO_NUMBERS = {Tensor.__float__, Tensor.__int__, Tensor.__complex__, Tensor.item}
+_FROM_LISTS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
+
+
+class _QuietNumbers(TorchFunctionMode):
+    """torch warns when a tracked tensor becomes a number, but it is we who track alpha."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, arguments: Any = (), keywords: Any = None
+    ) -> Any:
+        if function in _TO_NUMBERS or (
+            function in _FROM_LISTS and any(isinstance(a, list | tuple) for a in arguments)
+        ):
+            with torch.no_grad():
+                return function(*arguments, **(keywords or {}))
+        return function(*arguments, **(keywords or {}))
 
 
 class Automatic:
     """Batches `function(alpha, x) -> (m, n)` over the rows of alpha, and of x if `per_curve_x`.
 
-    It uses `vmap` and forward-mode derivatives until the function refuses them, and then a loop
-    and reverse mode. It takes `Limits` from the first derivative on that needs them.
+    It uses `vmap` until the function refuses that, and then a loop. Likewise it takes derivatives
+    by the first of `_METHODS` that works, with `Limits` from the first one on that needs them.
     """
 
     def __init__(self, name: str, function: Columns, per_curve_x: bool, entries: int) -> None:
         self._name, self.values_of_one, self._per_curve_x = name, function, per_curve_x
         self.takes_limits = False
         self._entries = max(entries, 1)  # of one value
-        self._vectorized = self._forward_mode = True
+        self._vectorized = True
+        self.method: str | None = None  # once one has worked
         # Each (column, parameter) whose derivative `derivatives` has ever found not to be zero.
         self.seen: list[tuple[int, int]] = []
         self._colours: list[int] = []
@@ -37,7 +59,15 @@ class Automatic:
 
     def values(self, alpha: Tensor, x: Tensor) -> Tensor:
         """The matrices `(B, m, n)` for `alpha` `(B, k)`."""
-        return self._map(lambda a, x: (self._function(a, x),), alpha, x)[0]
+        if self._vectorized:
+            try:
+                if len(alpha) == 1:
+                    return self._function(alpha[0], x[0] if self._per_curve_x else x)[None]
+                return torch.vmap(self._function, (0, 0 if self._per_curve_x else None))(alpha, x)
+            except RuntimeError:
+                self._vectorized = False
+        rows = enumerate(alpha)
+        return torch.stack([self._function(a, x[i] if self._per_curve_x else x) for i, a in rows])
 
     def batches(self, alpha: Tensor, x: Tensor) -> bool:
         """Whether `vmap` takes it, as it takes no function whose values leave torch."""
@@ -60,7 +90,7 @@ class Automatic:
     def seen_derivatives(self, alpha: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The same, if no column has come to depend on a parameter that it did not before.
 
-        Parameters that touch no column in common then share one forward pass (Curtis, Powell and
+        Parameters that touch no column in common then share one pass (Curtis, Powell and
         Reid), so a sum of any number of peaks takes as many passes as one peak has parameters.
         """
         if not self._colours:
@@ -81,51 +111,33 @@ class Automatic:
         return values, tangents
 
     def _differentiate(self, alpha: Tensor, x: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
-        def forward(a: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-            def along(seed: Tensor) -> Any:
-                return torch.func.jvp(lambda a: self._function(a, x), (a,), (seed,))
+        def parts(alpha: Tensor) -> Tensor:
+            with _QuietNumbers():
+                value = self.values(alpha, x)
+            if value.is_complex():
+                return torch.view_as_real(value.resolve_conj())
+            return value if value.is_floating_point() else value.to(alpha.dtype)
 
-            if self._vectorized:
-                values, tangents = torch.vmap(along)(seeds)
-                return values[0], tangents
-            values, tangents = zip(*map(along, seeds), strict=True)
-            return values[0], torch.stack(tangents)
-
-        def reverse(a: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-            def parts(a: Tensor) -> Tensor:
-                value = self._function(a, x)
-                return torch.view_as_real(value.resolve_conj()) if value.is_complex() else value
-
-            value = self._function(a, x)
-            jacobian = torch.autograd.functional.jacobian(parts, a.clone())
-            tangents = (jacobian.to(seeds.dtype) @ seeds.T).movedim(-1, 0).contiguous()
-            return value, torch.view_as_complex(tangents) if value.is_complex() else tangents
-
-        if self._forward_mode:
+        arguments = parts, alpha, seeds[:, None].expand(-1, *alpha.shape)
+        for method in _METHODS[_METHODS.index(self.method) if self.method else 0 :]:
             try:
-                return self._map(forward, alpha, x)
-            except RuntimeError:
-                self._forward_mode = False
-        try:
-            return self._map(reverse, alpha, x)
-        except RuntimeError as error:
-            raise TypeError(
-                f"fit: `{self._name}` must be written in differentiable torch operations; "
-                f"differentiating it raised: {error}"
-            ) from error
-
-    def _map(
-        self, f: Callable[[Tensor, Tensor], tuple[Tensor, ...]], alpha: Tensor, x: Tensor
-    ) -> tuple[Tensor, ...]:
-        if self._vectorized:
-            try:
-                if len(alpha) == 1:
-                    return tuple(t[None] for t in f(alpha[0], x[0] if self._per_curve_x else x))
-                return torch.vmap(f, (0, 0 if self._per_curve_x else None))(alpha, x)
-            except RuntimeError:
-                self._vectorized = False
-        results = [f(a, x[i] if self._per_curve_x else x) for i, a in enumerate(alpha)]
-        return tuple(torch.stack(parts) for parts in zip(*results, strict=True))
+                with uncompiled():  # a compiled backward pass cannot be differentiated
+                    values, tangents = (
+                        by_entries(*arguments)
+                        if method == "entries"
+                        else pushforward(*arguments, method == "transforms", method != self.method)
+                    )
+            except RuntimeError as error:
+                failure = error
+                continue
+            self.method = method
+            if values.ndim > 3:
+                values, tangents = (torch.complex(*X.unbind(-1)) for X in (values, tangents))
+            return values, tangents.transpose(0, 1)
+        raise TypeError(
+            f"fit: `{self._name}` must be written in differentiable torch operations; "
+            f"differentiating it raised: {failure}"
+        ) from failure
 
 
 def _colour(pairs: list[tuple[int, int]], k: int) -> list[int]:

@@ -1,6 +1,7 @@
 """The model as the user gave it, and as functions of the x that a fit works with."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import torch
 from torch import Tensor
@@ -29,8 +30,24 @@ class Definition:
         self.expansion = expand(basis, k) if isinstance(basis, Basis) else None
         self._basis = None if self.expansion else UserFunction("basis", basis, (2,), names)
         self._offset = None if offset is None else UserFunction("offset", offset, (1,), names)
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        """The user's."""
         parts = [placed.function for placed in self.expansion.parts] if self.expansion else []
-        self.functions = [f for f in (self._basis, self._offset, *parts) if f]  # the user's
+        return [f for f in (self._basis, self._offset, *parts) if f]
+
+    def as_it_was(self) -> "Definition":
+        """A copy whose functions have their variables as they were when this was made."""
+        earlier = copy(self)
+        earlier._basis, earlier._offset = (f and f.as_it_was() for f in (self._basis, self._offset))
+        if self.expansion:
+            earlier.expansion = copy(self.expansion)
+            earlier.expansion.parts = [
+                placed._replace(function=placed.function and placed.function.as_it_was())
+                for placed in self.expansion.parts
+            ]
+        return earlier
 
     def columns(self, alpha: Tensor, x: Tensor) -> Tensor:
         """`(m, n)`."""

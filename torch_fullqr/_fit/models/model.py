@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._base.arguments import cast
 from ..._base.modes import constants
-from ..._base.torch_private import as_array
+from ..._base.torch_private import as_array, has_tangent
 from ..arrays import first
 from ..programs.program import Program
 from .automatic import Automatic
@@ -60,7 +60,8 @@ class Model:
         self._envelope: Tensor | None = None
         self._fixed: frozenset[int] = frozenset()  # their derivatives need not be finite
         self.probe: Probe | None = None
-        self.is_complex, self.requires_grad = form.is_complex, False
+        self.is_complex = form.is_complex
+        self.requires_grad = self.has_tangent = False
         if is_self_contained(definition.basis) and not definition.offset and definition.expansion:
             self.points, self.columns = x.shape[0], [*definition.expansion.spans()][-1][1].stop
         else:
@@ -92,6 +93,7 @@ class Model:
         for value in (Phi, *offset):
             self.is_complex |= value.dtype.is_complex
             self.requires_grad |= value.requires_grad
+            self.has_tangent |= has_tangent(value)
 
     def prepare(self, envelope: Tensor | None = None) -> "Model":
         """Make ready for derivatives. `envelope`, `(k, 2)`, holds every alpha that is allowed."""

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._base.modes import uncompiled
-from ..._base.torch_private import outside_transforms
+from ..._base.torch_private import outside_transforms, uncompiled
 from ..programs.assembly import Code
 from ..programs.graph import Unrecordable
 from ..programs.program import Program, Trace, translate
@@ -34,6 +33,7 @@ class Recording:
         functions = [definition.columns, definition.term][: 1 + bool(definition.offset)]
         for name, function in zip(("basis", "offset"), functions, strict=False):
             recorder.obstacle = None
+            # A compiled function must show its operations, and not have the recorder compiled in.
             with uncompiled(), recorder:
                 self.values.append(function(*own))
             step = recorder.result(self.values[-1])

@@ -1,6 +1,7 @@
 """A user's function of `(alpha, x)`, in torch or in NumPy."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import lru_cache
 from inspect import signature
 from types import CellType, CodeType, FunctionType
@@ -57,9 +58,9 @@ def _as_bound_now(function: Function) -> Function:
         return function
     code, scope = function.__code__, function.__globals__
     kept = {name: scope[name] for name in ("__name__", *_global_names(code)) if name in scope}
-    copy = FunctionType(code, kept, None, function.__defaults__, cells)
-    copy.__kwdefaults__ = function.__kwdefaults__
-    return copy
+    bound = FunctionType(code, kept, None, function.__defaults__, cells)
+    bound.__kwdefaults__ = function.__kwdefaults__
+    return bound
 
 
 class UserFunction:
@@ -72,13 +73,15 @@ class UserFunction:
             kind = type(function).__name__
             raise TypeError(f"fit: `{name}` must be a function of (alpha, x); got {kind}.")
         self._name, self._dimensions, self._names = name, dimensions, names
-        self._function, self._other = function, _as_bound_now(function)
+        self._function, self._as_it_was = function, _as_bound_now(function)
         self.identity = getattr(function, "__code__", type(function))
         self.takes_arrays: bool | None = None
 
-    def rebind(self) -> None:
-        """Change between the function as it is, and as it was bound when this was made."""
-        self._function, self._other = self._other, self._function
+    def as_it_was(self) -> "UserFunction":
+        """A copy whose variables have the values that they had when this was made."""
+        earlier = copy(self)
+        earlier._function = self._as_it_was
+        return earlier
 
     def __call__(self, alpha: Tensor, x: Tensor) -> Tensor:
         if self.takes_arrays is not None:
@@ -109,15 +112,18 @@ class UserFunction:
         return value
 
     def _first_call(self, alpha: Tensor, x: Tensor) -> Any:
-        self.takes_arrays = False
+        """`takes_arrays` is set only once it is known, since other threads may read it."""
         try:
-            return self._call(alpha, x, False)
+            value, self.takes_arrays = self._call(alpha, x, False), False
         except Exception as error:  # whatever a function for arrays makes of tensors
             failure = error
+        else:
+            return value
         try:
             value, self.takes_arrays = self._call(alpha, x, True), True
         except Exception:
             if isinstance(failure, NeedsArrays):
+                self.takes_arrays = False
                 return self._call(alpha, x, False)
         else:
             return value

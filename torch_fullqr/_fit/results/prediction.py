@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._base.torch_private import transform_active
 from ..._base.warning import warn
 from ..._factors.factored import times
 from ..arrays import as_tensor, first
@@ -14,6 +15,7 @@ from ..linear.system import PIECE_ENTRIES, model_jacobian, norm
 from ..models.definition import Definition, located
 from ..models.model import Derivatives, Evaluation, Form, Model
 from ..models.probe import Probe
+from ..models.tangents import pushforward
 from ..problem.data import read_x
 from .uncertainty import Uncertainty
 
@@ -53,20 +55,17 @@ class Fitted:
         x = read_x(x[None] if is_scalar else x, self.alpha, curves if per_curve_x else None)
         x = x.unflatten(0, (F, s)) if per_curve_x else x
         self._check_spacing(x, per_curve_x)
-        if (recorded := self._as_it_was(x)) is not None:
-            return Prediction(self, recorded, located(x, self.origin), is_scalar, "all")
+        source = self._as_it_was(self.definition, x)
+        if isinstance(source, Model):
+            return Prediction(self, source, located(x, self.origin), is_scalar, "all")
         x = located(x, self.origin)
         per_curve_x = per_curve_x or (self.origin is not None and self.origin.ndim > 1)
         form = self.form._replace(per_curve_x=per_curve_x)
-        model = Model(self.definition, first(self.alpha).detach(), x, form)
+        model = Model(source, first(self.alpha).detach(), x, form)
         by_differences = self.model is not None and self.model.by_differences
         if with_errors or (by_differences and self.alpha.requires_grad and torch.is_grad_enabled()):
             model.prepare()
         return Prediction(self, model, x, is_scalar, "none")
-
-    def _is_unchanged(self) -> bool:
-        assert self.probe and self.definition
-        return self.probe.is_repeated_by(self.definition, self.alpha.device)
 
     def _check_spacing(self, x: Tensor, per_curve_x: bool) -> None:
         """A convolution goes by the order of the points, whatever their values."""
@@ -78,19 +77,16 @@ class Fitted:
             if len(new) < 2 or (len(old) > 1 and not step.allclose(own, rtol=1e-3, atol=0)):
                 warn("FitResult: a convolved basis needs a row of points spaced as in the fit.")
 
-    def _as_it_was(self, x: Tensor) -> Model | None:
+    def _as_it_was(self, definition: Definition, x: Tensor) -> Definition | Model:
         """Brings back functions whose variables have changed. Failing that, a program may serve."""
-        model = self.model
-        if self.probe is None or self._is_unchanged():
-            return None
+        model, probe, device = self.model, self.probe, self.alpha.device
+        if probe is None or probe.is_repeated_by(definition, device):
+            return definition
         if model is None:
             warn("FitResult: this is not the model that was saved, and is evaluated as it is now.")
-            return None
-        for _ in range(2):
-            for function in model.definition.functions:
-                function.rebind()
-            if self._is_unchanged():
-                return None
+            return definition
+        if probe.is_repeated_by(earlier := definition.as_it_was(), device):
+            return earlier
         is_own = (
             model.per_curve_x == self.form.per_curve_x
             and x.shape == self.x.shape
@@ -99,7 +95,7 @@ class Fitted:
         if model.program and is_own and not (torch.is_grad_enabled() and model.requires_grad):
             return model
         warn("FitResult: the model has changed since the fit, and is evaluated as it is now.")
-        return None
+        return definition
 
 
 @dataclass(frozen=True)
@@ -152,13 +148,21 @@ def relocated(fitted: Fitted, of: Uncertainty) -> Uncertainty:
     definition, origin = fitted.definition, fitted.origin
     assert definition and origin is not None
     alpha, c = fitted.alpha.detach(), fitted.coefficients.detach()
-    n = c.shape[-1]
+    n, k = c.shape[-1], alpha.shape[-1]
     d_alpha = torch.nn.functional.pad(of.alpha_factor, (n, 0)).movedim(-1, 0)
     d_c = torch.cat([of.own_factor, of.coupling_factor], -1).movedim(-1, 0)
-    points = alpha.expand(d_alpha.shape).clone(), c.expand(d_c.shape).clone()
-    values, factor = torch.func.jvp(
-        lambda alpha, c: definition.relocated(alpha, c, origin), points, (d_alpha, d_c)
-    )[:2]
-    own, coupling = factor.movedim(0, -1).split([n, alpha.shape[-1]], -1)
+
+    def joined(alpha: Tensor, c: Tensor) -> Tensor:
+        return torch.cat([alpha, c.flatten(-2)], -1)
+
+    def function(both: Tensor) -> Tensor:
+        alpha, entries = both.tensor_split([k], -1)
+        # A tensor from inference mode cannot be saved for a backward pass, but its copy can.
+        return definition.relocated(alpha, entries.unflatten(-1, c.shape[1:]), origin.clone())
+
+    directions = joined(d_alpha, d_c)
+    points = joined(alpha, c).expand_as(directions)
+    values, (factor,) = pushforward(function, points, directions[None], transform_active())
+    own, coupling = factor.movedim(0, -1).split([n, k], -1)
     left_open = of.open_coefficients | values[0].isinf()
     return of._replace(own_factor=own, coupling_factor=coupling, open_coefficients=left_open)

@@ -217,7 +217,7 @@ class FitResult:
             if self._fitted.origin is not None:
                 found.insert(0, relocated(self._fitted, found[0]))
         if is_plain(()):  # what a mode or a transform makes must not outlive it
-            self._estimated.extend(found)
+            self._estimated[:] = found  # another thread may have filled it meanwhile
         return found
 
     def _one_curve(self, position: int) -> "FitResult":

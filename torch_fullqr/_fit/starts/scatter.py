@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from ..._base.torch_private import without_function_modes
 from ..models.families import CUSTOM
 from ..problem.problem import Problem
 
@@ -45,13 +46,9 @@ def scattered(problem: Problem, count: int) -> Tensor:
     for l, (low, high) in _places(problem).items():
         lower[:, l] = lower[:, l].where(lower[:, l].isfinite(), low.minimum(upper[:, l]))
         upper[:, l] = upper[:, l].where(upper[:, l].isfinite(), high.maximum(lower[:, l]))
-    with torch.device("cpu"):
-        u = (
-            SobolEngine(start.shape[1], scramble=True, seed=0)
-            .draw(count - 1)
-            .to(start)
-            .unsqueeze(1)
-        )
+    with without_function_modes():
+        u = SobolEngine(start.shape[1], scramble=True, seed=0).draw(count - 1)
+    u = u.to(start).unsqueeze(1)
     ratio = upper / lower
     is_wide = ratio.isfinite() & (ratio > 0) & ((ratio > _DECADES) | (ratio < 1 / _DECADES))
     between = torch.where(is_wide, lower * ratio**u, lower + u * (upper - lower))
