@@ -328,7 +328,8 @@ def nan_is_no_anomaly() -> Iterator[None]:
     if not torch.is_anomaly_enabled():
         yield
         return
-    _C._push_on_torch_dispatch_stack(_NoNan())  # `with` would also set flags of the whole process
+    mode = _NoNan()  # torch 2.6 crashes in the pop if its stack has the only reference
+    _C._push_on_torch_dispatch_stack(mode)  # `with` would also set flags of the whole process
     try:
         yield
     finally:
