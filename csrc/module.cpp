@@ -38,9 +38,6 @@ class Launch {
         allocate_(std::move(allocate)),
         layouts_(std::move(layouts)) {
     if (layouts_.size() > operands.size() / 6) throw py::value_error("malformed kernel call");
-    Index entries = 0;
-    for (const Operand& a : call_.operands) entries += a.rows * a.cols;
-    cpu::expect_turnover(2 * batch * entries * element_bytes_);
   }
 
   // The leading arguments are the inputs. Those that are not empty have a `data_ptr` method.
@@ -95,6 +92,12 @@ class Launch {
   py::str method_ = py::reinterpret_steal<py::str>(PyUnicode_InternFromString("data_ptr"));
 };
 
+// Runs Python's signal handlers in the middle of a kernel.
+void check_signals() {
+  const py::gil_scoped_acquire held;
+  if (PyErr_CheckSignals()) throw py::error_already_set();
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_C, module) {
@@ -104,10 +107,11 @@ PYBIND11_MODULE(_C, module) {
   for (const auto* set : instruction_sets) sets[set->name] = set->vector_bytes;
   module.attr("instruction_sets") = sets;
   module.def("cache_bytes", cpu::cache_bytes);
-  module.def("use_pool", [](std::uintptr_t parallel, std::uintptr_t thread) {
-    cpu::use_pool({reinterpret_cast<decltype(cpu::Pool::parallel)>(parallel),
-                   reinterpret_cast<decltype(cpu::Pool::thread)>(thread)});
-  });
+  module.attr("openmp_names") = cpu::openmp_names;
+  module.def("use_pool", cpu::use_pool);
+  module.def("forget_threads", cpu::forget_threads);
+  module.def("check_signals_on",
+             [](std::uintptr_t thread) { cpu::poll_on(thread, check_signals); });
   py::class_<Launch>(module, "Launch", py::module_local())
       .def(py::init<int, Index, const std::vector<Index>&, const std::vector<double>&, std::size_t,
                     int, std::size_t, int, py::object, py::tuple>())

@@ -84,6 +84,7 @@ class ColumnProduct {
     const Terms all(A, B, i0, i1, j0, j1);
     const Index strips = (i1 - i0 + strip - 1) / strip;
     Index begin = min(all.begin, all.end);
+    cpu::Pace pace;
     do {
       const Index end = min(begin + depth, all.end);
       Block<ConjB> block{C,  update, B,   A.shape, wanted, i0, i1,       j0,
@@ -106,6 +107,7 @@ class ColumnProduct {
       }
       multiply(block);
       update = is_negative(update) ? Update::subtract : Update::add;
+      pace.spend(strips * (j1 - j0) * (end - begin));
       begin = end;
     } while (begin < all.end);
   }

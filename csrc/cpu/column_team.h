@@ -77,6 +77,7 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
         for (Index i = 0; i < m; ++i) f(i, j);
       }
     };
+    this->pace_.spend(m * n);
     if (threads_ == 1 || n == 1 || 8 * m * n < parallel_work) return columns(0, m, 0, n);
     tiles(1, 1, n, min<Index>(n / 2, 16), 8 * m, columns);
   }
@@ -117,6 +118,7 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   }
 
   void reflect(Matrix<E> v, E tau, Matrix<E> C) const {
+    this->pace_.spend(C.rows * C.cols);
     if (threads_ == 1) this->ahead_.step();
     if (threads_ == 1) return reflect_columns<Packs>(v.data, tau, C);
     const Index share = max<Index>((C.cols + threads_ - 1) / threads_, 1);
@@ -160,18 +162,27 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     const auto tile = [&](Index i, Index j) __attribute__((noinline)) {
       f(i, min(height, m - i), j, min(breadth, n - j));
     };
+    const Index tile_work = min(height, m) * min(breadth, n) * work / 8;
     if (threads_ == 1 || m * n * work < parallel_work || (m <= height && n <= breadth)) {
       for (Index j = 0; j < n; j += breadth) {
-        for (Index i = 0; i < m; i += height) tile(i, j);
+        for (Index i = 0; i < m; i += height) {
+          this->pace_.spend(tile_work);
+          tile(i, j);
+        }
       }
       return;
     }
     const Index down = (m + height - 1) / height, count = down * ((n + breadth - 1) / breadth);
     const Index chunk = max<Index>(count / (8 * threads_), 1);
+    this->pace_.spend(count * tile_work);
     cpu::Queue queue(count, chunk, threads_);
     cpu::on_threads(threads_, [&] {
+      cpu::Pace pace;
       for (Index t, end; queue.take(t, end);) {
-        for (; t < end; ++t) tile(t % down * height, t / down * breadth);
+        for (; t < end; ++t) {
+          pace.spend(tile_work);
+          tile(t % down * height, t / down * breadth);
+        }
       }
     });
   }

@@ -27,6 +27,7 @@ class FitTeam : public Base {
 
   template <class F>
   __attribute__((flatten)) void sweep(Index m, F f) const {
+    this->pace_.spend(m);
     for (Index i = 0; i < m; i += pack) f(Cursor{i});
   }
 

@@ -1,10 +1,15 @@
 #include "cpu/runtime.h"
 
+#include <pthread.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include <algorithm>
-#include <cstdlib>
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <csetjmp>
+#include <cstring>
 #include <exception>
 #include <memory>
 #include <mutex>
@@ -69,11 +74,132 @@ struct Block {
   }
 };
 
-Pool pool{};
+// What a thread's running kernel has allocated, and what it keeps for the next.
+struct Memory {
+  Block arena, scratch;
+  Index next_arena_bytes = 0;
+  std::vector<Block> overflow;
+};
+thread_local Memory memory;
 
-thread_local Block arena;
-thread_local Index next_arena_bytes = 0;
-thread_local std::vector<Block> overflow;
+// In the order of openmp_names.
+struct Pool {
+  void (*parallel)(void (*work)(void*), void* context, unsigned threads, unsigned flags);
+  void (*target)(int device, void (*work)(void*), const void*, std::size_t maps, void**,
+                 std::size_t*, unsigned char*);
+  int (*thread)();
+  int (*in_parallel)();
+  void (*set_threads)(int);
+} pool{};
+
+using Clock = std::chrono::steady_clock;
+
+// A poll may wait 5 ms for Python's lock, so they are not more frequent.
+constexpr std::chrono::milliseconds poll_period{100};
+
+struct {
+  std::uintptr_t thread;
+  void (*poll)();
+  Clock::time_point due;
+
+  bool is_here() const { return poll && thread == (std::uintptr_t)pthread_self(); }
+} poller{};
+
+class Region;
+thread_local Region* region = nullptr;
+
+// Gives a variable another value until the end of the scope.
+template <class T>
+class Replaced {
+ public:
+  Replaced(T& variable, T value)
+      : variable_(variable), before_(std::exchange(variable, std::move(value))) {}
+  ~Replaced() { variable_ = std::move(before_); }
+
+ private:
+  T& variable_;
+  T before_;
+};
+
+void poll_if_due() {
+  if (Clock::now() < poller.due) return;
+  // A kernel that the poll runs must leave the suspended one alone.
+  const Replaced<Memory> own_memory(memory, {});
+  const Replaced<Region*> no_region(region, nullptr);
+  poller.due = Clock::now() + poll_period;
+  poller.poll();
+}
+
+// What the threads of one parallel region share.
+class Region {
+ public:
+  struct Abandoned {};
+
+  Region(int threads, void (*work)(const void*), const void* context)
+      : threads_(threads), work_(work), context_(context) {}
+
+  void run() {
+    // The whole team, as torch starts it: GNU's runtime ends the threads that a count leaves out.
+    pool.parallel([](void* self) { static_cast<Region*>(self)->take_part(); }, this, 0, 0);
+    if (failure_) std::rethrow_exception(failure_);
+  }
+
+  bool has_failed() const { return failed_; }
+
+ private:
+  void take_part() {
+    const int thread = pool.thread();
+    if (thread >= threads_) return;
+    const Replaced<Region*> inside(region, this);
+    if (thread == 0) {
+      return guarded([&] {
+        work_(context_);
+        if (poller.is_here()) poll_while_helped();
+      });
+    }
+    ++helpers_;
+    guarded([&] { work_(context_); });
+    if (--helpers_ == 0) {
+      const std::lock_guard<std::mutex> held(lock_);
+      done_.notify_one();
+    }
+  }
+
+  template <class F>
+  void guarded(F f) {
+    try {
+      f();
+    } catch (const Abandoned&) {
+    } catch (...) {
+      // The poller's exception wins, so that an interrupt is never lost.
+      const std::lock_guard<std::mutex> held(lock_);
+      if (!failed_.exchange(true) || pool.thread() == 0) failure_ = std::current_exception();
+    }
+  }
+
+  // The runtime's own barrier would not poll while another thread has a long problem.
+  void poll_while_helped() {
+    const auto is_done = [&] { return helpers_ == 0; };
+    // Most waits are shorter than it takes to sleep and be woken.
+    const auto tired = Clock::now() + std::chrono::microseconds{200};
+    while (Clock::now() < tired) {
+      if (is_done()) return;
+    }
+    for (;; poll_if_due()) {
+      std::unique_lock<std::mutex> held(lock_);
+      if (done_.wait_for(held, poll_period, is_done)) return;
+    }
+  }
+
+  const int threads_;
+  void (*const work_)(const void*);
+  const void* const context_;
+  std::atomic<int> helpers_{0};  // that are at work
+  std::atomic<bool> failed_{false};
+  std::exception_ptr failure_;
+  std::mutex lock_;
+  std::condition_variable done_;
+};
 
 }  // namespace
 
@@ -117,21 +243,13 @@ void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t
 #endif
 }
 
-void expect_turnover([[maybe_unused]] std::size_t bytes) {
-#ifdef __GLIBC__
-  // Once glibc has unmapped a block of up to 32 MiB, it keeps twice that much free memory; see
-  // M_MMAP_THRESHOLD in mallopt(3). Any tensor of this size would do the same.
-  void* volatile block = std::malloc(std::min<std::size_t>(bytes, 31 << 20));
-  std::free(block);
-#endif
-}
-
 Workspace::~Workspace() {
-  overflow.clear();
-  next_arena_bytes = std::min(wanted_, retained_bytes);
+  memory.overflow.clear();
+  memory.next_arena_bytes = std::min(wanted_, retained_bytes);
 }
 
 void* Workspace::allocate(Index bytes) {
+  auto& [arena, scratch, next_arena_bytes, overflow] = memory;
   const Index padded = (bytes + alignment - 1) / alignment * alignment;
   if (wanted_ == 0 && next_arena_bytes > 0) arena.reserve(next_arena_bytes);
   wanted_ += padded;
@@ -139,10 +257,7 @@ void* Workspace::allocate(Index bytes) {
   return static_cast<char*>(arena.data.get()) + std::exchange(kept_, kept_ + padded);
 }
 
-void* scratch(std::size_t bytes) {
-  thread_local Block block;
-  return block.reserve(static_cast<Index>(bytes));
-}
+void* scratch(std::size_t bytes) { return memory.scratch.reserve(static_cast<Index>(bytes)); }
 
 Queue::Queue(Index size, Index chunk, int threads)
     : chunk_(chunk), count_(std::min(threads, +most_shares)) {
@@ -163,22 +278,32 @@ bool Queue::take(Index& begin, Index& end) {
   return false;
 }
 
-void use_pool(Pool torchs) { pool = torchs; }
+void use_pool(const std::array<std::uintptr_t, openmp_names.size()>& addresses) {
+  static_assert(sizeof pool == sizeof addresses);
+  std::memcpy(&pool, addresses.data(), sizeof pool);
+}
+
+void forget_threads(int threads) {
+  // GNU's runtime has no call for this. But it runs a target region on the host with the thread's
+  // state cleared, and restores that only when the region returns. The other runtimes mend
+  // themselves after a fork, and their GOMP_target does nothing.
+  constexpr int host = -2;
+  static std::jmp_buf outside;
+  if (setjmp(outside)) return pool.set_threads(threads);
+  pool.target(host, [](void*) { std::longjmp(outside, 1); }, nullptr, 0, nullptr, nullptr, nullptr);
+}
+
+void poll_on(std::uintptr_t thread, void (*poll)()) { poller = {thread, poll, {}}; }
+
+void Pace::check() {
+  left_ = stretch;
+  if (region && region->has_failed()) throw Region::Abandoned{};
+  if (poller.is_here()) poll_if_due();
+}
 
 void on_threads(int threads, void (*work)(const void*), const void* context) {
-  if (threads == 1 || !pool.parallel) return work(context);
-  std::exception_ptr failure;
-  std::mutex lock;
-  auto guarded = [&] {
-    try {
-      work(context);
-    } catch (...) {
-      const std::lock_guard<std::mutex> held(lock);
-      failure = std::current_exception();
-    }
-  };
-  pool.parallel([](void* f) { (*static_cast<decltype(guarded)*>(f))(); }, &guarded, threads, 0);
-  if (failure) std::rethrow_exception(failure);
+  if (threads == 1 || !pool.parallel || pool.in_parallel()) return work(context);
+  Region(threads, work, context).run();
 }
 
 }  // namespace fullqr::cpu

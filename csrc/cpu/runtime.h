@@ -3,6 +3,7 @@
 
 #include <array>
 #include <cstddef>
+#include <cstdint>
 
 #include "kernels/table.h"
 
@@ -27,10 +28,6 @@ inline Index cache_bytes(int level) { return caches[level - 1]; }
 // Asks for huge pages under a large buffer that is about to be filled. Its page faults can
 // otherwise cost more than the arithmetic.
 void advise_huge_pages(void* data, std::size_t bytes);
-
-// Keeps the C library from handing this much freed memory back to the system, only to fault it in
-// again on the next call. That can take longer than the kernel.
-void expect_turnover(std::size_t bytes);
 
 // Memory for one run of a kernel on one thread, aligned for any pack. The thread keeps a
 // bounded amount for its next run, so that it does not fault the same pages in again.
@@ -66,17 +63,40 @@ class Queue {
   int count_;
 };
 
-// GOMP_parallel and omp_get_thread_num of the OpenMP runtime that torch has loaded. GNU's, LLVM's
-// and Intel's all have them. One that we linked might be another, whose threads would spin beside
+// The addresses of `openmp_names` in the OpenMP runtime that torch has loaded. GNU's, LLVM's and
+// Intel's all have them. One that we linked might be another, whose threads would spin beside
 // torch's.
-struct Pool {
-  void (*parallel)(void (*work)(void*), void* context, unsigned threads, unsigned flags);
-  int (*thread)();
+constexpr std::array openmp_names{"GOMP_parallel", "GOMP_target", "omp_get_thread_num",
+                                  "omp_in_parallel", "omp_set_num_threads"};
+void use_pool(const std::array<std::uintptr_t, openmp_names.size()>& addresses);
+
+// For the child of a fork, where GNU's runtime would wait forever for the parent's threads. It then
+// starts a new team of this size when one is needed.
+void forget_threads(int threads);
+
+// Has `poll` called on the thread with this pthread_t, about ten times a second while it runs a
+// kernel. What `poll` throws ends the call on all of its threads. It may run kernels itself.
+void poll_on(std::uintptr_t thread, void (*poll)());
+
+// Counts a thread's work, and now and then lets the call be ended by an exception. So `spend` must
+// not be called inside `omp simd`, as in a team's `each`.
+class Pace {
+ public:
+  // A unit of work is an entry that is visited, or about a vector of multiply-adds.
+  __attribute__((always_inline)) void spend(Index work) {
+    if (__builtin_expect((left_ -= work) < 0, false)) check();
+  }
+
+ private:
+  // Microseconds at least, beside which a look at the clock is cheap.
+  static constexpr Index stretch = 1 << 16;
+  __attribute__((cold)) void check();
+  Index left_ = stretch;
 };
-void use_pool(Pool torchs);
 
 // Runs work(context) on up to `threads` threads, and rethrows what one of them throws. This is the
-// only parallel region, since an exception that left one would end the process.
+// only parallel region, since an exception that left one would end the process. The caller must
+// have called torch.get_num_threads(), which gives a new thread torch's size of team.
 void on_threads(int threads, void (*work)(const void*), const void* context);
 
 template <class Work>

@@ -27,6 +27,7 @@ class CpuTeam {
 
   // Moves past `step` problems.
   bool advance(Index step) {
+    pace_.spend(problem_work_);
     problem_ += step;
     if (problem_ >= end_ && !queue_.take(problem_, end_)) return false;
     ahead_.start(problem_ + step, min(step, end_ - problem_ - step), queue_.share());
@@ -40,6 +41,7 @@ class CpuTeam {
     constexpr Index size = sizeof(E), pack = Packs::rows;
     Index stride = (m + pack - 1) / pack * pack;
     if (stride > 0 && stride * size % 1024 == 0) stride += max(pack, 64 / size);
+    problem_work_ += stride * n;
     const Matrix<E> A{static_cast<E*>(workspace_.allocate(stride * n * size)), m, n, stride};
     for (Index j = 0; j < n; ++j) {
       for (Index i = m; i < stride; ++i) A(i, j) = E{};
@@ -49,10 +51,13 @@ class CpuTeam {
 
   cpu::Workspace workspace_;
   mutable NextProblems ahead_;
+  mutable cpu::Pace pace_;
   Index problem_ = 0, end_ = 0;
 
  private:
   cpu::Queue& queue_;
+  // The entries of the workspace stand for the work that a team does not count step by step.
+  Index problem_work_ = 16;
 };
 
 }  // namespace fullqr::FULLQR_TARGET

@@ -34,6 +34,24 @@ def test_a_million_rows_take_memory_in_proportion(call):
     assert growth < 16 * (10**6 * 16 * 4)
 
 
+@linux_only
+@pytest.mark.slow
+def test_after_a_large_call_freed_tensors_still_go_back_to_the_system():
+    printed = run_python(
+        """
+        import torch, torch_fullqr as fq
+        resident = lambda: int(open("/proc/self/status").read().split("VmRSS:")[1].split()[0])
+        A = torch.ones(100_000, 8, 4)
+        factors = fq.qr(A)
+        before = resident()
+        tensors = [torch.ones(2**21) for _ in range(32)]  # 8 MiB each
+        del tensors[:-1]
+        print((resident() - before) >> 10)
+        """
+    )
+    assert int(printed) < 32
+
+
 def test_a_q_that_cannot_fit_raises_at_once(path):
     with pytest.raises(torch.OutOfMemoryError, match=r"\(4000000, 4000000\).*ormqr"):
         fq.full_qr(torch.ones(4 * 10**6, 1, device="cpu"))

@@ -1,6 +1,8 @@
 """Calls into the compiled CPU kernels, which take addresses, sizes and strides."""
 
 import importlib
+import os
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -18,10 +20,28 @@ try:
 except ImportError as error:
     extension, load_error = None, str(error)
 
-_pool = openmp_functions("GOMP_parallel", "omp_get_thread_num") if extension else None
+_pool = openmp_functions(*extension.openmp_names) if extension else None
 if _pool:
-    extension.use_pool(*_pool)
+    extension.use_pool(_pool)
+if extension:
+    extension.check_signals_on(threading.main_thread().ident)
 has_threads = bool(_pool)
+
+
+def _after_fork() -> None:
+    """The child lacks the threads of torch's pool, and its main thread is the one that forked."""
+    if has_threads:
+        if (threads := torch.get_num_threads()) > 1:
+            torch.init_num_threads()  # new threads would race to repair torch's other pool
+        extension.forget_threads(threads)
+    if extension:
+        extension.check_signals_on(threading.get_ident())
+    else:
+        torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 # The bytes of a vector in each instruction set that this processor has, widest first.
 INSTRUCTION_SETS: dict[str, int] = extension.instruction_sets if extension else {}

@@ -288,11 +288,14 @@ def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
 
 def openmp_functions(*names: str) -> list[int] | None:
     """Their addresses in the OpenMP runtime that torch uses, if it has one with these names."""
-    try:
-        library = ctypes.CDLL(_C.__file__)  # a search in it goes on through what it links
-        return [ctypes.cast(library[name], ctypes.c_void_p).value or 0 for name in names]
-    except (AttributeError, OSError):
-        return None
+    # As Linux binds torch's own calls: to a preloaded runtime first, then to what torch links.
+    for scope in (None, _C.__file__) if sys.platform == "linux" else (_C.__file__,):
+        try:
+            library = ctypes.CDLL(scope)
+            return [ctypes.cast(library[name], ctypes.c_void_p).value or 0 for name in names]
+        except (AttributeError, OSError):
+            continue
+    return None
 
 
 def outside_transforms() -> AbstractContextManager[None]:

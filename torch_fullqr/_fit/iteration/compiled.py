@@ -94,7 +94,7 @@ def _solve_block(problem: Problem, options: Options, with_linearization: bool) -
 def solve_compiled(
     problem: Problem, options: Options, report: Report, with_linearization: bool
 ) -> Solution:
-    """Blocks bound the size of converted data, and let Python see an interrupt."""
+    """Blocks bound the size of converted data, and are the steps in which progress is reported."""
     F, s, _ = problem.y.shape
     if problem.box.is_cpu:
         block = max(PIECE_ENTRIES // (4 * s * problem.model.m), 8 * torch.get_num_threads())
