@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import contextmanager
 from functools import partial
+from itertools import pairwise
 
 import pytest
 import torch
@@ -26,29 +27,33 @@ def on_cpu_threads(request, seeded_on_device):
 
 
 @contextmanager
-def handling(handler, delay):
-    """Signals after each `delay` seconds of a kernel. `handler` gets the time since its start."""
-    prepare, starts = native.prepare, []
+def handling(handler):
+    """Signals throughout each kernel. `handler` gets the times of its start and of each handling.
+
+    Python would handle all the signals of a kernel that does not poll as one, after its end.
+    """
+    prepare, times, delay = native.prepare, [], 0.05
 
     def signalled(*arguments):
         run = prepare(*arguments)
 
         def timed(arguments):
-            if starts:  # the handler's own
+            if times:  # the handler's own
                 return run(arguments)
-            starts.append(time.monotonic())
+            times.append(time.monotonic())
             signal.setitimer(signal.ITIMER_REAL, delay)
             try:
                 return run(arguments)
             finally:
-                starts.clear()
+                times.clear()
                 signal.setitimer(signal.ITIMER_REAL, 0)
 
         return timed
 
     def handle(*_):
-        if starts:
-            handler(time.monotonic() - starts[0])
+        if times:
+            times.append(time.monotonic())
+            handler(times)
             signal.setitimer(signal.ITIMER_REAL, delay)
 
     before = signal.signal(signal.SIGALRM, handle)
@@ -75,7 +80,7 @@ def fits(count, points):
 
 def one_slow_fit():
     """The first thread is soon done with its own, and waits for the second."""
-    x = torch.linspace(0, 5, 20_000, dtype=torch.float64)
+    x = torch.linspace(0, 5, 100_000, dtype=torch.float64)
     y = torch.stack([x * torch.nan, torch.exp(-x) + 0.1 * randn(len(x))])
     return lambda: fq.fit(costly, x, y, [30.0], tol=0)
 
@@ -90,7 +95,7 @@ def solves(batch, m, n):
     return lambda: fq.lstsq(A, B)
 
 
-# Each would take many seconds, in one kernel.
+# Each would take seconds, in one kernel.
 LONG = {
     "one fit": lambda: fits(1, 100_000),
     "one slow fit of two": one_slow_fit,
@@ -104,29 +109,34 @@ LONG = {
 
 @pytest.mark.parametrize("name", LONG)
 def test_an_interrupt_ends_a_long_call(name):
-    call, signalled = LONG[name](), []
+    call, gaps = LONG[name](), []
 
-    def interrupt(elapsed):
-        signalled.append(time.monotonic() - elapsed)
-        raise KeyboardInterrupt
+    def interrupt(times):
+        if len(times) > 4:
+            gaps.extend(after - before for before, after in pairwise(times))
+            raise KeyboardInterrupt(time.monotonic())
 
-    with handling(interrupt, 0.3), pytest.raises(KeyboardInterrupt):
+    with handling(interrupt), pytest.raises(KeyboardInterrupt) as raised:
         call()
-    assert time.monotonic() - signalled[0] < 3
+    assert max(*gaps, time.monotonic() - raised.value.args[0]) < 2
     Q, R = fq.qr(A := randn(600, 200))
     assert_near(Q @ R, A, 1e-13)
 
 
-@pytest.mark.parametrize("shape", [(1, 1500, 1000), (100, 300, 200)])
+@pytest.mark.parametrize("shape", [(2000, 1500), (200, 300, 200)])
 def test_a_handler_may_return_and_may_call_kernels(shape):
-    A, others = randn(*shape), [randn(700, 400), randn(3000, 8, 4)]
-    right, found = [fq.qr(X) for X in (A, *others)], []
-    with handling(lambda _: found.append([fq.qr(X) for X in others]), 0.001):
-        # A handler that only ran after the kernel would run once.
-        for _ in range(50):
-            found.clear()
-            torch.testing.assert_close(fq.qr(A), right[0], rtol=0, atol=0)
-            if len(found) > 1:
-                break
-    assert len(found) > 1
-    torch.testing.assert_close(found, [right[1:]] * len(found), rtol=0, atol=0)
+    others, handled = [randn(700, 400), randn(3000, 8, 4)], []
+
+    def handler(times):
+        handled.append(len(times) - 1)
+        torch.testing.assert_close([fq.qr(X) for X in others], theirs, rtol=0, atol=0)
+
+    theirs = [fq.qr(X) for X in others]
+    for scale in (1, 2, 4, 8):  # until the kernel lasts long enough
+        A = randn(scale * shape[0], *shape[1:])
+        with handling(handler):
+            found = fq.qr(A)
+        torch.testing.assert_close(found, fq.qr(A), rtol=0, atol=0)
+        if 2 in handled:
+            break
+    assert 2 in handled

@@ -146,21 +146,28 @@ with ThreadPoolExecutor(1) as pool:
     )
 
 
-def test_a_call_inside_a_parallel_region_starts_no_threads(monkeypatch):
-    monkeypatch.setenv("OMP_MAX_ACTIVE_LEVELS", "2")
+def test_a_call_inside_a_parallel_region_has_one_thread():
     run_python(
         PRELUDE
         + """
 import torch_fullqr as fq
-A = torch.randn(20000, 12, 8)
-right, found = fq.qr(A).R, []
-work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(lambda _: found.append(fq.qr(A).R))
-runtime = ctypes.CDLL(None)
-runtime.GOMP_parallel(work, None, 0, 0)
-assert len(found) == 2 and all(torch.equal(R, right) for R in found)
+runtime, found, seen = ctypes.CDLL(None), [], set()
+inputs = [torch.randn(shape, dtype=torch.float64) for shape in SHAPES]
+right, before = [fq.qr(A).R for A in inputs], tasks()
 
-work = type(work)(lambda _: runtime.omp_get_thread_num() or found.append(is_shared(SHAPES[0], 0.3)))
+@ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+def work(_):
+    if runtime.omp_get_thread_num() == 1:
+        runtime.omp_set_nested(1)
+        try:
+            found.extend(fq.qr(A).R for A in inputs)
+        finally:
+            found.append(None)
+    while not any(R is None for R in found):
+        seen.update(tasks())
+
 runtime.GOMP_parallel(work, None, 0, 0)
-assert found[2] is False
+torch.testing.assert_close(found[:-1], right, rtol=1e-10, atol=1e-10)
+assert seen <= before
 """
     )
