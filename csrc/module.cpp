@@ -41,8 +41,11 @@ class Launch {
   }
 
   // The leading arguments are the inputs. Those that are not empty have a `data_ptr` method.
+  // Returns the outputs, followed by True if the kernel sounded its alarm.
   py::tuple operator()(const py::sequence& arguments) const {
     Call call = call_;
+    bool alarm = false;
+    call.alarm = &alarm;
     for (std::size_t i = 0; i < inputs_; ++i) {
       if (call.operands[i].rows) call.operands[i].data = address(py::object(arguments[i]));
     }
@@ -64,7 +67,7 @@ class Launch {
       py::gil_scoped_release release;
       run_(call, team_, threads_);
     }
-    return outputs;
+    return alarm ? py::tuple(outputs + py::make_tuple(true)) : outputs;
   }
 
  private:

@@ -61,7 +61,7 @@ def view(kernel: Kernel) -> str:
     members += [f"{NUMBERS.get(kind, kind)} {member};" for kind, member in options]
     values = [f"{member}(call.operands[{i}])" for i, member in enumerate(operands)]
     values += [f"{member}({option(kind, places)})" for kind, member in options]
-    if kernel.on_alarm:
+    if kernel.has_alarm:
         members, values = [*members, "Alarm alarm;"], [*values, "alarm(call.alarm)"]
     members += [
         f"static_assert(Call::fits({len(operands)}, {next(places)}));",

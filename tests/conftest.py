@@ -21,6 +21,20 @@ settings.load_profile("seeded")
 TORCH_PATHS = [("portable", None), ("lapack", None)]
 
 
+class Launches(list):
+    """Names. `sizes` pairs each with its number of problems."""
+
+    def __init__(self):
+        self.sizes = []
+
+    def add(self, name, count):
+        self.append(name)
+        self.sizes.append((name, count))
+
+    def clear(self):
+        del self[:], self.sizes[:]
+
+
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the tests put their tensors")
 
@@ -51,6 +65,20 @@ def compiled(request, seeded_on_device):
     """Runs the test on the CPU, with each team and instruction set."""
     with select.force(*request.param), torch.device("cpu"):
         yield
+
+
+@pytest.fixture
+def launched(monkeypatch):
+    """The names of the compiled kernels that have run."""
+    names, prepare = Launches(), native.prepare
+
+    def watched(kernel, arguments, *others):
+        run, count = prepare(kernel, arguments, *others), arguments[0].shape[:-2].numel()
+        return lambda given: names.add(kernel.name, count) or run(given)
+
+    monkeypatch.setattr(native, "prepare", watched)
+    monkeypatch.setattr(select, "_plans", {})
+    return names
 
 
 @pytest.fixture

@@ -12,10 +12,10 @@ from torch.compiler import is_dynamo_compiling
 from torch.linalg import *  # noqa: F403
 
 from ._autograd.products import Reflect
-from ._base.torch_private import forward_mode_active, transform_active
+from ._base.torch_private import forward_mode_active, is_traced, transform_active
 from ._factorizations.explicit import MODES
 from ._factorizations.lapack_signs import factor_as_lapack
-from ._factors import full_rank
+from ._rules.triangular import identity
 from ._solvers import drivers
 
 __all__ = [name for name in dir(torch.linalg) if not name.startswith("_")]
@@ -33,7 +33,7 @@ _SMALL = 4096
 def _is_ordinary(value: object, dimensions: int) -> TypeGuard[Tensor]:
     """Whether the kernels take it as it is. A subclass may give the call another meaning."""
     return (
-        (type(value) is Tensor or type(value) is torch.nn.Parameter)
+        (type(value) is Tensor or type(value) is torch.nn.Parameter or is_traced(value))
         and value.dtype in drivers.EPS
         and value.layout is torch.strided
         and not value.is_nested
@@ -116,7 +116,11 @@ def lstsq(  # type: ignore[no-redef]
     if out is None and _are_alike(input, b) and _is_tolerance(rcond):
         name = ("gelsy" if input.is_cpu else "gels") if driver is None else driver
         if name in drivers.DRIVERS:
-            solve = drivers.in_graph if is_dynamo_compiling() else drivers.at_full_rank
+            solve = (
+                drivers.in_graph
+                if is_dynamo_compiling() or is_traced(input)
+                else drivers.at_full_rank
+            )
             if (results := solve(input, b, rcond, name)) is not None:
                 return _LstsqResult(results)
             if transform_active() and b.shape == input.shape[:-1]:  # torch's vmap fails on vectors
@@ -146,10 +150,11 @@ def pinv(  # type: ignore[no-redef]
         and _is_ordinary(input, 2)
         and _is_tolerance(tolerance)
         and not torch.is_autocast_enabled("cpu")  # which lowers the dtype of torch's result
-        and (found := full_rank.inverse(input, drivers.safe_rtol(input, tolerance)))
-        and full_rank.all_proven(found[1])
     ):
-        return found[0]
+        *batch, m, n = input.shape
+        I = identity(input, min(m, n), min(m, n)).expand(*batch, -1, -1)
+        if found := drivers.if_regular(input, I, drivers.safe_rtol(input, tolerance), m >= n):
+            return (found.X.mH.resolve_conj() if m >= n else found.X).contiguous()
     if rcond is None:
         return _torch_pinv(input, atol=atol, rtol=rtol, hermitian=hermitian, out=out)
     return _torch_pinv(input, rcond, hermitian, out=out)

@@ -20,12 +20,6 @@ FULLQR_FN View<typename Team::Element> read(Team& team, const Input& port) {
   return port ? team.read(port) : View<typename Team::Element>{};
 }
 
-// Curves come by rows, and are worked on as columns.
-FULLQR_FN Operand transposed(const Operand& a) {
-  const Index row_stride = a.cols > 1 ? a.col_stride : 1;
-  return {a.data, a.cols, a.rows, a.batch_stride, row_stride, a.rows > 1 ? a.row_stride : 1};
-}
-
 // code, constants, alpha, x -> [Phi | offset | D]. Options: a Program's.
 template <class Team>
 FULLQR_FN void evaluate_kernel(Team& team, const Call& call) {

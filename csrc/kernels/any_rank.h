@@ -4,7 +4,7 @@
 #include <new>
 
 #include "kernels/pivoted_qr.h"
-#include "kernels/proof.h"
+#include "kernels/regular.h"
 
 namespace fullqr::FULLQR_TARGET {
 
@@ -50,14 +50,14 @@ class Truncation {
   FULLQR_OUTLINED Truncation(Team& team, Index m, Index n, Sides sides, RankRule rule)
       : left(team, m, n, sides),
         right(team, n, min(m, n), sides),
-        light(team, m, n, rule.proof.like_size),
+        light(team, m, n, rule.regular.like_size),
         scratch(team.matrix(min(m, n), n)),
         team_(team),
         rule_(rule),
         W_adjoint_(team.matrix(n, min(m, n))) {}
 
-  FULLQR_OUTLINED void pivot(Matrix<E> A, const PivotRule& rule, Real most) {
-    left.factor(A, rule, most);
+  FULLQR_OUTLINED void pivot(Matrix<E> A, const PivotRule& rule, Real most, Real slack) {
+    left.factor(A, rule, most, slack);
     team_.copy(W_adjoint_.columns(0, left.R.rows), left.R.adjoint());
     unscale(left.triangle());
     left.prepare_triangle();
@@ -122,7 +122,7 @@ class AnyRank {
   using Real = RealOf<E>;
   using Mask = MaskOf<E>;
   enum Route {
-    proven,     // plain QR, of the adjoint if A is wide
+    regular,    // plain QR, of the adjoint if A is wide
     reduced,    // its R is pivoted
     confirmed,  // plain QR, after that has found full rank
     direct,     // A is pivoted: it is wide, or a blocked QR's errors may have passed for rank
@@ -134,16 +134,18 @@ class AnyRank {
   TallQR<Team> qr;
   OnDemand<Truncation<Team>> cut;
   Mask mask{};
-  Real rank{};
+  Real rank{}, scale{};  // the factors are those of scale * A
 
-  FULLQR_OUTLINED AnyRank(Team& team, Index rows, Index cols, Sides sides, RankRule rule)
+  // `height` is that of the matrices that A stands for, if they are taller.
+  FULLQR_OUTLINED AnyRank(Team& team, Index rows, Index cols, Sides sides, RankRule rule,
+                          Index height = 0)
       : m(rows),
         n(cols),
         qr(team, team.matrix(max(m, n), min(m, n)), sides),
         team_(team),
         sides_(sides),
         rule_(rule),
-        test_(team, max(m, n), min(m, n), rule.proof) {
+        test_(team, max(max(m, n), height), min(m, n), rule.regular) {
     cut.reserve(team, m, n, sides, rule);
   }
 
@@ -157,23 +159,50 @@ class AnyRank {
     most_ = most;
     imposed_ = true;
     route_ = -1;
+    rows_ = A;
+    slack_ = Real{};
   }
 
-  FULLQR_OUTLINED bool next() {
-    while (++route_ <= by_rows) {
+  // These may follow `start`, for a tall A that was reduced from another matrix: that matrix, for
+  // the test of regularity, and its slack.
+  FULLQR_FN void stands_for(View<E> rows) { rows_ = rows; }
+  FULLQR_FN void set_slack(Real slack) { slack_ = slack; }
+
+  FULLQR_OUTLINED bool next(bool only_regular = false) {
+    while (++route_ <= (only_regular ? regular : by_rows)) {
       rank = constant<Real>(static_cast<double>(min(m, n)));
-      mask = route_ == proven ? prove() : route_ == confirmed ? full_ : pivot();
+      mask = route_ == regular ? try_plain() : route_ == confirmed ? full_ : pivot();
       if (any(mask)) return true;
     }
     return false;
   }
 
   // Whether `qr` holds the factors. Otherwise `cut` does, of A or of the R of `qr`.
-  FULLQR_FN bool is_plain() const { return route_ == proven || route_ == confirmed; }
-  FULLQR_FN bool is_proven() const { return route_ == proven; }
+  FULLQR_FN bool is_plain() const { return route_ == regular || route_ == confirmed; }
+  FULLQR_FN bool is_regular() const { return route_ == regular; }
   FULLQR_FN bool has_heavy_rows() const { return route_ == by_rows; }
   // The largest rank of any lane.
   FULLQR_FN Index size() const { return is_plain() ? min(m, n) : cut->left.R.rows; }
+
+  // Whether a column that counts towards the rank is negligible beside the longest.
+  FULLQR_OUTLINED Mask keeps_a_tiny_column() const {
+    const Real negligible = constant<Real>(rule_.regular.negligible);
+    if (is_plain())
+      return m < n ? Mask{} : test_.bounds.shortest < negligible * test_.bounds.column;
+    Real shortest = constant<Real>(INFINITY), longest{};
+    for (Index j = 0; j < n; ++j) {
+      const Real size = cut->left.pivots.original_norm(j);
+      shortest = select(is_live(j, rank), min(shortest, size), shortest);
+      longest = max(longest, size);
+    }
+    return shortest < negligible * longest;
+  }
+
+  // See Reflectors::widen.
+  FULLQR_FN void widen(bool wide) {
+    if (route_ <= confirmed) qr.widen(wide);
+    if (!is_plain()) cut->left.widen(wide), cut->right.widen(wide);
+  }
 
   // C = Q C or Q^H C, for an m x m Q whose leading columns span the range of A. The rows of C from
   // `top` on are zero.
@@ -184,31 +213,38 @@ class AnyRank {
     if (outer && !adjoint) top <= n ? qr.expand(C) : qr.apply(C, false);
   }
 
-  // C = Z C, for an n x n Z whose leading columns span the rows of A. C is zero below `size` rows.
-  FULLQR_OUTLINED void expand_right(Matrix<E> C) const {
-    if (is_plain()) return m < n ? qr.expand(C) : void();
-    cut->right.apply(C, false, size());
-    cut->left.columns.undo_on_rows(team_, C);
+  // The same for an n x n Z whose leading columns span the rows of A.
+  FULLQR_OUTLINED void apply_right(Matrix<E> C, bool adjoint, Index top) const {
+    if (is_plain())
+      return m >= n ? void() : top <= m && !adjoint ? qr.expand(C) : qr.apply(C, adjoint);
+    if (adjoint) cut->left.columns.on_rows(team_, C);
+    cut->right.apply(C, adjoint, top);
+    if (!adjoint) cut->left.columns.undo_on_rows(team_, C);
   }
 
-  // Y = Y S^-H, where S is the leading square of Q^H A Z.
-  FULLQR_OUTLINED void divide(Matrix<E> Y) const {
-    if (is_plain()) return qr.divide(Y, m >= n);
-    cut->left.divide(Y, true);
-    cut->right.columns.on_columns(team_, Y);
-    cut->right.divide(Y, false);
+  // Y = Y S^-1 or Y S^-H, where S is the leading square of Q^H A Z.
+  FULLQR_OUTLINED void divide(Matrix<E> Y, bool adjoint) const {
+    if (is_plain()) return qr.divide(Y, adjoint == (m >= n));
+    if (adjoint) {
+      cut->left.divide(Y, true);
+      cut->right.columns.on_columns(team_, Y);
+      return cut->right.divide(Y, false);
+    }
+    cut->right.divide(Y, true);
+    cut->right.columns.undo_on_columns(team_, Y);
+    cut->left.divide(Y, false);
   }
 
  private:
-  FULLQR_FN Mask prove() {
+  FULLQR_FN Mask try_plain() {
     Mask found;
     if (m >= n) {
       team_.copy(qr.Y, A_);
-      qr.factor();
-      found = test_(qr, [&] { return A_; });
+      scale = qr.factor(true);
+      found = test_(qr, [&] { return rows_; });
     } else {
       team_.copy(qr.Y, A_.adjoint());
-      qr.factor();
+      scale = qr.factor(true);
       found = test_(qr, [&] { return A_.adjoint(); });
     }
     found = found & (rank <= most_);
@@ -217,20 +253,30 @@ class AnyRank {
     return found;
   }
 
+  // `slack` of torch_fullqr/_backends/rank.py.
+  FULLQR_FN Real slack() const {
+    const Real one = constant<Real>(1);
+    if (rule_.slack == 1) return one;
+    const RowSizes<Real> rows = cut->light.measure(A_);
+    const Mask graded = rows.lightest < rows.heaviest * constant<Real>(rule_.graded);
+    return select(graded, one, constant<Real>(rule_.slack));
+  }
+
   FULLQR_FN Mask pivot() {
     Mask found = route_ == by_rows ? heavy_ : open_;
     if (!any(found) || (route_ == reduced && m < n)) return Mask{};
     cut.make(team_, m, n, sides_, rule_);
     const Matrix<E> A = route_ == reduced || m < n ? cut->scratch : qr.Y;
     team_.copy(A, route_ == reduced ? qr.R.view() : A_);
-    spread_non_finite(team_, A);
+    if (route_ != reduced) scale = make_safe(team_, A);
     // Under an imposed rank some columns may be pure noise, which equilibration would magnify.
     const bool by_noise = rule_.rtol < 0, scale_free = by_noise && !imposed_;
+    if (!any(slack_ != Real{})) slack_ = by_noise ? slack() : constant<Real>(1);
     cut->pivot(A,
                {scale_free && route_ != by_rows, by_noise ? rule_.noise : 0, max(rule_.rtol, 0.0),
-                rule_.proof.underflow, false, route_ == by_rows,
-                route_ == reduced ? rule_.proof.noise / (2 * rule_.noise) : 1},
-               most_);
+                rule_.regular.underflow, false, route_ == by_rows,
+                route_ == reduced ? rule_.blocked_error : 1},
+               most_, slack_);
     const Mask deficient = cut->left.rank < rank;
     rank = cut->left.rank;
     if (route_ == reduced) {
@@ -242,7 +288,7 @@ class AnyRank {
       // replaced what the light ones hold, with zeros or with noise.
       const Real spread = cut->left.pivots.spread();
       const Mask lost =
-          by_noise ? Mask{} : deficient | (spread < constant<Real>(rule_.proof.noise));
+          by_noise ? Mask{} : deficient | (spread < constant<Real>(rule_.regular.noise));
       Mask heavy = found & (lost | cut->light.suspect(spread));
       if (any(heavy)) heavy = heavy & cut->light.matter(A_, *cut, lost);
       if (scale_free) most_ = select(heavy, rank, most_);
@@ -260,9 +306,9 @@ class AnyRank {
   Team& team_;
   Sides sides_;
   RankRule rule_;
-  FullRankTest<Team> test_;
-  View<E> A_{};
-  Real most_{};
+  RegularityTest<Team> test_;
+  View<E> A_{}, rows_{};
+  Real most_{}, slack_{};  // the second is zero until it is known
   bool imposed_ = false;
   int route_ = 0;
   Mask open_{}, full_{}, heavy_{};  // what is left for the routes direct, confirmed and by_rows

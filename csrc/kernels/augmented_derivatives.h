@@ -5,17 +5,18 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// factors, r, x, l, and any of G_r, G_x, G_l, G_squares -> any of G_A^T, G_B^T, G_b, G_g, G_d.
+// Any of the cotangents, and any of the results, may be absent.
 template <class Team>
 FULLQR_FN void augmented_pullback_kernel(Team& team, const AugmentedPullbackCall& call) {
   using E = typename Team::Element;
   const Index m = call.r.rows, n = call.x.rows, p = call.l.rows, s = call.r.cols;
   const Index width = min(s, +sides_at_once);
-  auto factors_in = team.input(call.factors), r_in = team.input(call.r);
+  auto factors_in = team.input(AugmentedSystem<Team>::stored(call.factors, m, n, p)),
+       r_in = team.input(call.r);
   auto x_in = team.input(call.x), l_in = team.input(call.l);
   auto G_r_in = team.input(call.G_r), G_x_in = team.input(call.G_x);
   auto G_l_in = team.input(call.G_l), G_squares_in = team.input(call.G_squares);
-  auto G_A_out = team.output(call.G_A_transposed), G_B_out = team.output(call.G_B_transposed);
+  auto G_A_out = team.output(transposed(call.G_A)), G_B_out = team.output(transposed(call.G_B));
   auto G_b_out = team.output(call.G_b), G_g_out = team.output(call.G_g);
   auto G_d_out = team.output(call.G_d);
   AugmentedSystem<Team> system(team, m, n, p, s);
@@ -61,13 +62,13 @@ FULLQR_FN void augmented_pullback_kernel(Team& team, const AugmentedPullbackCall
   }
 }
 
-// factors, r, x, l, and any of dA, dB, db, dg, dd -> dr, dx, dl, and the tangent of the squares.
-// Without dA and dB this is a solve with stored factors.
+// Any of the tangents may be absent. Without dA and dB this is a solve with stored factors.
 template <class Team>
 FULLQR_FN void augmented_pushforward_kernel(Team& team, const AugmentedPushforwardCall& call) {
   const Index m = call.dr.rows, n = call.dx.rows, p = call.dl.rows;
   const Index s = call.dr.cols, width = min(s, +sides_at_once);
-  auto factors_in = team.input(call.factors), r_in = team.input(call.r);
+  auto factors_in = team.input(AugmentedSystem<Team>::stored(call.factors, m, n, p)),
+       r_in = team.input(call.r);
   auto x_in = team.input(call.x), l_in = team.input(call.l);
   auto dA_in = team.input(call.dA), dB_in = team.input(call.dB);
   auto db_in = team.input(call.db), dg_in = team.input(call.dg);

@@ -52,6 +52,9 @@ struct Exchanges {
   FULLQR_FN void on_columns(Team& team, Matrix<E> A) const {
     for (Index j = 0; j < others.rows; ++j) exchange(team, A, j, others[j]);
   }
+  FULLQR_FN void undo_on_columns(Team& team, Matrix<E> A) const {
+    for (Index j = others.rows - 1; j >= 0; --j) exchange(team, A, j, others[j]);
+  }
 };
 
 }  // namespace fullqr::FULLQR_TARGET

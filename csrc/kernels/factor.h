@@ -21,10 +21,12 @@ class Factorization {
   }
 
   // Factors the workspace matrix A. Its first k columns become the reflectors, with their zeros
-  // and ones; the first k rows of R receive the triangular factor.
-  FULLQR_FN void operator()(Matrix<E> A, Matrix<E> R, Matrix<E> tau) {
+  // and ones; the first k rows of R receive the triangular factor. Returns the `safe_scale` of A,
+  // which stays on R if it is to be `kept`.
+  FULLQR_FN RealOf<E> operator()(Matrix<E> A, Matrix<E> R, Matrix<E> tau, bool kept = false) {
     const Index m = A.rows, n = A.cols, k = min(m, n);
-    const E poison = spread_non_finite(team_, A);
+    const RealOf<E> scale = make_safe(team_, A);
+    const E poison = from_real<E>(scale - scale);
     for (Index first = 0; first < k; first += panel_) {
       const Index last = min(first + panel_, k), reach = panel_ < n ? last : n;
       // A group of columns stays near the core while it meets the panel's earlier reflectors.
@@ -48,7 +50,12 @@ class Factorization {
       extract(A, R, first, last);
       if (reach < n) update(A.block(first, first, m - first, n - first), last - first, tau, first);
     }
+    if (!kept && any(scale != constant<RealOf<E>>(1))) {
+      rescale(team_, R.block(0, 0, k, k), reciprocal(scale));
+      rescale(team_, A.columns(k, n - k), reciprocal(scale));
+    }
     if (n > k) team_.copy(R.block(0, k, k, n - k), A.view().block(0, k, k, n - k));
+    return scale;
   }
 
  private:

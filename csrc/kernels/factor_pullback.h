@@ -58,6 +58,8 @@ class ThinPullback {
     return weak_;
   }
 
+  FULLQR_FN MaskOf<E> drops_a_pivot() const { return weak_ ? pivots_.has_dropped() : MaskOf<E>{}; }
+
   // Masks what lies below the diagonal in the rows of G_R from `first` on.
   FULLQR_FN void keep_usable(Matrix<E> rows, Index first) const {
     const auto present = pivots_.present();
@@ -131,7 +133,7 @@ class ThinPullback {
   bool complete_, weak_ = false;
 };
 
-// Q (k or m columns), R, LU, G_Q (optional), G_R (optional) -> G_A. Option: the pivot tolerance.
+// Q has k or m columns. The alarm is for a dropped pivot whose share G_Q cannot hold.
 template <class Team>
 FULLQR_FN void qr_pullback_kernel(Team& team, const QrPullbackCall& call) {
   const Index m = call.Q.rows, n = call.R.cols, k = min(m, n), p = call.Q.cols - k;
@@ -157,6 +159,7 @@ FULLQR_FN void qr_pullback_kernel(Team& team, const QrPullbackCall& call) {
       fill(team, G_Q1, 0);
     }
     const bool last_rows = thin.prepare(R, team.read(G_R1_in), false) && G_R_in;
+    if (G_Q_in && m > k && !p) sound(call.alarm, thin.drops_a_pivot());
     // The complement's workspace is free by now.
     const auto G_R2 = complement.Z.block(0, 0, last_rows ? p : 0, k);
     const auto Q2 = last_rows ? team.read(Q_in).block(0, k, m, p) : Q1;
@@ -199,7 +202,7 @@ struct Expanded {
   }
 };
 
-// packed, tau, G_packed, G_tau -> G_A. Option: the pivot tolerance.
+// The alarm is for a dropped pivot.
 template <class Team>
 FULLQR_FN void geqrf_pullback_kernel(Team& team, const GeqrfPullbackCall& call) {
   using E = typename Team::Element;
@@ -233,6 +236,7 @@ FULLQR_FN void geqrf_pullback_kernel(Team& team, const GeqrfPullbackCall& call) 
     team.each(m, k, [=](Index i, Index j) { G(i, j) = -G(i, j); });
     solve_lower(team, G, parts.U.adjoint(), inverse.view());
     thin.prepare(parts.R.view(), G_packed, true);
+    sound(call.alarm, thin.drops_a_pivot());
     thin(G_A, parts.Q1.view(), parts.R.view(), true, {});
     team.flush(G_A_out);
   }

@@ -5,6 +5,10 @@
 
 namespace fullqr::FULLQR_TARGET {
 
+// Brings the squares of any finite numbers into range.
+template <class E>
+constexpr double scale_down = is_single<E> ? 0x1p-80 : 0x1p-600;
+
 template <class R>
 struct ScaledNorm {
   R norm, scale;  // |scale * x|, and a power of two that is 1 unless the squares leave the range
@@ -17,7 +21,7 @@ FULLQR_FN ScaledNorm<RealOf<E>> scaled_norm(Team& team, Matrix<E> x) {
   const R low = constant<R>(is_single<E> ? 0x1p-100 : 0x1p-960);
   const R high = constant<R>(is_single<E> ? 0x1p120 : 0x1p1000);
   const R up = constant<R>(is_single<E> ? 0x1p100 : 0x1p600);
-  const R down = constant<R>(is_single<E> ? 0x1p-80 : 0x1p-600);
+  const R down = constant<R>(scale_down<E>);
   R scale = constant<R>(1);
   R sum = team.sum_squares(x, scale);
   if (any((sum < low) | (sum > high))) {
@@ -83,17 +87,31 @@ FULLQR_FN void add_identity(Team& team, Matrix<E> A, double times = 1) {
             [=](Index i, Index) { A(i, i) = A(i, i) + constant<E>(times); });
 }
 
-// Turns a matrix with a NaN or an infinity into NaN throughout. Returns NaN for it, else zero.
+// A = scale A.
 template <class Team, class E>
-FULLQR_OUTLINED E spread_non_finite(Team& team, Matrix<E> A) {
+FULLQR_OUTLINED void rescale(Team& team, Matrix<E> A, RealOf<E> scale) {
+  if (!any(scale != constant<RealOf<E>>(1))) return;
+  team.each(A.rows, A.cols, [=](Index i, Index j) { A(i, j) = A(i, j) * scale; });
+}
+
+// The terms of a reflection can be several times the norm of a column. This is the power of two
+// that keeps them in range: 1 unless A is near overflow, and NaN if it is not finite.
+template <class Team, class E>
+FULLQR_OUTLINED RealOf<E> safe_scale(Team& team, Matrix<E> A) {
   using R = RealOf<E>;
-  const R poison = team.rough_squares(A.view(), R{});
-  if (any(poison != R{})) {
-    team.each(A.rows, A.cols, [=](Index i, Index j) {
-      A(i, j) = select(poison != R{}, from_real<E>(poison), A(i, j));
-    });
-  }
-  return from_real<E>(poison);
+  const R one = constant<R>(1);
+  if (!any(!(team.rough_squares(A.view(), one) < constant<R>(INFINITY)))) return one;
+  const R squares = team.rough_squares(A.view(), constant<R>(scale_down<E>));
+  constexpr double most = headroom * scale_down<E> * 4 / tiny<E>;
+  return select(squares < constant<R>(most * most), one, constant<R>(headroom)) + squares * R{};
+}
+
+// Applies that scale, so that a NaN or an infinity also spreads through its matrix.
+template <class Team, class E>
+FULLQR_FN RealOf<E> make_safe(Team& team, Matrix<E> A) {
+  const RealOf<E> scale = safe_scale(team, A);
+  rescale(team, A, scale);
+  return scale;
 }
 
 // Zeroes what lies below the diagonal.

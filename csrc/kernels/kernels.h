@@ -36,4 +36,4 @@
 #include "kernels/factor_pullback.h"
 #include "kernels/pivoting.h"
 #include "kernels/products.h"
-#include "kernels/solve.h"
+#include "kernels/solve_pullback.h"

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kernels/number.h"
+#include "kernels/tuning.h"
 
 namespace fullqr::FULLQR_TARGET {
 
@@ -97,6 +98,28 @@ FULLQR_FN Operand leading(Operand operand, Index rows, Index cols) {
   operand.rows = min(operand.rows, rows);
   operand.cols = min(operand.cols, cols);
   return operand;
+}
+
+// `count` of its rows, from `first` on. E is the element of a team that reads it.
+template <class E>
+FULLQR_FN Operand rows_of(Operand operand, Index first, Index count) {
+  if (!operand.data) return operand;
+  operand.data = static_cast<ScalarOf<E>*>(operand.data) +
+                 first * operand.row_stride * (is_complex<E> ? 2 : 1);
+  operand.rows = count;
+  return operand;
+}
+
+FULLQR_FN Operand transposed(const Operand& a) {
+  const Index row_stride = a.cols > 1 ? a.col_stride : 1;
+  return {a.data, a.cols, a.rows, a.batch_stride, row_stride, a.rows > 1 ? a.row_stride : 1};
+}
+
+template <class Mask>
+FULLQR_FN void sound([[maybe_unused]] Alarm alarm, [[maybe_unused]] Mask where) {
+#ifndef __CUDACC__
+  if (alarm && any(where)) __atomic_store_n(alarm, true, __ATOMIC_RELAXED);
+#endif
 }
 
 // An operand, with room for its current matrix if the team does not work on it in place.

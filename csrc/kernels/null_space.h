@@ -34,7 +34,7 @@ class NullBasis {
     const Matrix<E> W = W_;
     fill(team_, Z, 0);
     set_diagonal(team_, Z, 1);
-    factors.expand_right(Z);
+    factors.apply_right(Z, false, r);
     team_.copy(W, Z.adjoint());
     for (Index j = 0; j < n; ++j) {
       team_.each(r, 1, [=, weight = weights_[j]](Index i, Index) { W(i, j) = W(i, j) * weight; });
@@ -120,39 +120,34 @@ class NullBasis {
   Exchanges<Team> order_;
 };
 
-// A -> N, and a flag: 0 if A lacks the rank that N's shape implies, 2 if that is proven to be its
-// full rank, and else 1. Options: a RankRule.
+// The shape of N gives the rank. If A has a lower one, N spans a part of its null space.
 template <class Team>
 FULLQR_FN void null_space_kernel(Team& team, const NullSpaceCall& call) {
   using E = typename Team::Element;
   const Index m = call.A.rows, n = call.A.cols, r = n - call.N.cols;
   const auto rank = constant<RealOf<E>>(static_cast<double>(r));
   auto A_in = team.input(call.A);
-  auto N_out = team.output(call.N), flag_out = team.output(call.flag);
+  auto N_out = team.output(call.N);
   AnyRank<Team> factors(team, m, n, Sides::few(r, min(m, n)).at_once(r), call.rule);
   NullBasis<Team> basis(team, n, r);
   while (team.next()) {
-    const Matrix<E> flag = team.target(flag_out);
     factors.start(team.read(A_in), rank);
     while (factors.next()) {
       basis.find(factors);
       merge(team, team.target(N_out), basis.N, factors.mask);
-      const E found = select(factors.rank == rank, constant<E>(1 + factors.is_proven()), E{});
-      team.each(1, 1, [&](Index, Index) { flag[0] = select(factors.mask, found, flag[0]); });
     }
     team.flush(N_out);
-    team.flush(flag_out);
   }
 }
 
-// A, G_N -> G_A^T, by factoring again. The options are those of the forward pass.
+// Factors again, by the rule of the forward pass.
 template <class Team>
 FULLQR_FN void null_space_pullback_kernel(Team& team, const NullSpacePullbackCall& call) {
   using E = typename Team::Element;
   const Index m = call.A.rows, n = call.A.cols;
   const Index free = call.G.cols, r = n - free, terms = r < m ? 2 * free : free;
   auto A_in = team.input(call.A), G_in = team.input(call.G);
-  auto G_A_out = team.output(call.G_A_transposed);
+  auto G_A_out = team.output(transposed(call.G_A));
   AnyRank<Team> factors(team, m, n, Sides::few(r, min(m, n)).at_once(max(r, free)), call.rule);
   NullBasis<Team> basis(team, n, r);
   // G_A is left right^H.
@@ -174,6 +169,7 @@ FULLQR_FN void null_space_pullback_kernel(Team& team, const NullSpacePullbackCal
       const Index size = factors.size();
       const Matrix<E> u = rows.columns(0, size);
       factors.is_plain() ? factors.qr.divide(u, true) : void(factors.cut->to_basis(rows));
+      rescale(team, u, factors.scale);
       fill(team, h, 0);
       team.copy(h.block(0, 0, size, free), u.adjoint());
       factors.apply_left(h, false, size);
@@ -182,6 +178,7 @@ FULLQR_FN void null_space_pullback_kernel(Team& team, const NullSpacePullbackCal
         // K moves too, and with it the projection that cuts A down to its rank.
         factors.cut->left.divide(u, true);
         factors.cut->unscale(u);
+        rescale(team, u, factors.scale);
         fill(team, y, 0);
         team.copy(y.block(0, 0, size, free), u.adjoint());
         factors.cut->left.columns.undo_on_rows(team, y);

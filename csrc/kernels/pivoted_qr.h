@@ -57,8 +57,9 @@ class PivotedQR {
 
   // The workspace matrix A becomes the reflectors. A rule that exhausts it takes `most` as the
   // rank.
-  FULLQR_OUTLINED void factor(Matrix<E> A, const PivotRule& rule, Real most) {
-    const Real found = pivots(A, rule, most);
+  FULLQR_OUTLINED void factor(Matrix<E> A, const PivotRule& rule, Real most,
+                              Real slack = constant<Real>(1)) {
+    const Real found = pivots(A, rule, most, slack);
     rank = rule.exhaust ? most : found;
     columns = pivots.columns();
     rows_ = rule.by_rows ? pivots.rows() : Exchanges<Team>{};
@@ -103,6 +104,8 @@ class PivotedQR {
   FULLQR_FN void divide(Matrix<E> X, bool adjoint) const {
     FULLQR_TARGET::divide(team_, X, triangle().view(), vectors_.block(0, 0, R.rows, 1), adjoint);
   }
+
+  FULLQR_FN void widen(bool wide) { Q_.widen(wide); }
 
   // C = Q C or Q^H C, where the rows of C from `top` on are zero.
   FULLQR_OUTLINED void apply(Matrix<E> C, bool adjoint, Index top) const {

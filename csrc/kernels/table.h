@@ -12,26 +12,30 @@ enum class Dtype { float32, float64, complex64, complex128 };
 enum class TeamKind { lanes, columns };
 
 enum class Kernel { qr, qr_pullback, geqrf, geqrf_pullback, wy_factor, reflect, reflect_pullback,
-    matmul, substitute, pivots, decompose, solve, solve_pullback, augmented, augmented_pullback,
-    augmented_pushforward, least_squares, norms, null_space, null_space_pullback, evaluate,
-    linearize, advance, minimize, weak_pivots, qr_pushforward, qr_curvature, geqrf_pushforward,
-    reflect_pushforward, reflect_curvature, reduce };
+    matmul, substitute, pivots, decompose, solve, solve_pullback, least_squares,
+    least_squares_pullback, norms, augmented, augmented_pullback, augmented_pushforward, null_space,
+    null_space_pullback, evaluate, linearize, advance, minimize, weak_pivots, qr_pushforward,
+    qr_curvature, geqrf_pushforward, reflect_pushforward, reflect_curvature, reduce };
 
 constexpr bool is_fit(Kernel kernel) {
   return kernel == Kernel::evaluate || kernel == Kernel::linearize || kernel == Kernel::advance ||
       kernel == Kernel::minimize;
 }
 
-struct ProofRule {
+struct Regularity {
   double noise;
   double rtol;
   double underflow;
   double like_size;
+  double negligible;
 };
 
 struct RankRule {
-  ProofRule proof;
+  Regularity regular;
   double noise;
+  double slack;
+  double graded;
+  double blocked_error;
   double rtol;
 };
 
@@ -45,10 +49,11 @@ struct QrCall {
 struct QrPullbackCall {
   const Operand &Q, &R, &LU, &G_Q, &G_R, &G_A;
   double tolerance;
+  Alarm alarm;
   static_assert(Call::fits(6, 1));
   FULLQR_FN QrPullbackCall(const Call& call) : Q(call.operands[0]), R(call.operands[1]),
       LU(call.operands[2]), G_Q(call.operands[3]), G_R(call.operands[4]), G_A(call.operands[5]),
-      tolerance(call.options[0]) {}
+      tolerance(call.options[0]), alarm(call.alarm) {}
 };
 
 struct GeqrfCall {
@@ -61,10 +66,11 @@ struct GeqrfCall {
 struct GeqrfPullbackCall {
   const Operand &packed, &tau, &G_packed, &G_tau, &G_A;
   double tolerance;
+  Alarm alarm;
   static_assert(Call::fits(5, 1));
   FULLQR_FN GeqrfPullbackCall(const Call& call) : packed(call.operands[0]), tau(call.operands[1]),
       G_packed(call.operands[2]), G_tau(call.operands[3]), G_A(call.operands[4]),
-      tolerance(call.options[0]) {}
+      tolerance(call.options[0]), alarm(call.alarm) {}
 };
 
 struct WyFactorCall {
@@ -110,25 +116,27 @@ struct SubstituteCall {
 };
 
 struct PivotsCall {
-  const Operand &A, &order, &rank;
+  const Operand &A, &slack, &order, &rank;
   bool equilibrate;
   double column_tolerance;
   double matrix_tolerance;
   double underflow;
-  static_assert(Call::fits(3, 4));
-  FULLQR_FN PivotsCall(const Call& call) : A(call.operands[0]), order(call.operands[1]),
-      rank(call.operands[2]), equilibrate(call.options[0] != 0), column_tolerance(call.options[1]),
-      matrix_tolerance(call.options[2]), underflow(call.options[3]) {}
+  static_assert(Call::fits(4, 4));
+  FULLQR_FN PivotsCall(const Call& call) : A(call.operands[0]), slack(call.operands[1]),
+      order(call.operands[2]), rank(call.operands[3]), equilibrate(call.options[0] != 0),
+      column_tolerance(call.options[1]), matrix_tolerance(call.options[2]),
+      underflow(call.options[3]) {}
 };
 
 struct DecomposeCall {
-  const Operand &A, &most, &Q, &T, &Z, &rank, &kept;
+  const Operand &A, &most, &slack, &Q, &T, &Z, &rank, &kept;
   RankRule rule;
-  static_assert(Call::fits(7, 6));
+  static_assert(Call::fits(8, 10));
   FULLQR_FN DecomposeCall(const Call& call) : A(call.operands[0]), most(call.operands[1]),
-      Q(call.operands[2]), T(call.operands[3]), Z(call.operands[4]), rank(call.operands[5]),
-      kept(call.operands[6]), rule(RankRule{ProofRule{call.options[0], call.options[1],
-      call.options[2], call.options[3]}, call.options[4], call.options[5]}) {}
+      slack(call.operands[2]), Q(call.operands[3]), T(call.operands[4]), Z(call.operands[5]),
+      rank(call.operands[6]), kept(call.operands[7]), rule(RankRule{Regularity{call.options[0],
+      call.options[1], call.options[2], call.options[3], call.options[4]}, call.options[5],
+      call.options[6], call.options[7], call.options[8], call.options[9]}) {}
 };
 
 struct SolveCall {
@@ -153,50 +161,36 @@ struct SolvePullbackCall {
       adjoint(call.options[0] != 0), like_size(call.options[1]), wants_A(call.options[2] != 0) {}
 };
 
-struct AugmentedCall {
-  const Operand &A, &B, &b, &g, &d, &rows, &r, &x, &l, &squares, &proven, &factors;
-  ProofRule rule;
-  double damping;
-  Index damped;
-  static_assert(Call::fits(12, 6));
-  FULLQR_FN AugmentedCall(const Call& call) : A(call.operands[0]), B(call.operands[1]),
-      b(call.operands[2]), g(call.operands[3]), d(call.operands[4]), rows(call.operands[5]),
-      r(call.operands[6]), x(call.operands[7]), l(call.operands[8]), squares(call.operands[9]),
-      proven(call.operands[10]), factors(call.operands[11]), rule(ProofRule{call.options[0],
-      call.options[1], call.options[2], call.options[3]}), damping(call.options[4]),
-      damped(Index(call.options[5])) {}
-};
-
-struct AugmentedPullbackCall {
-  const Operand &factors, &r, &x, &l, &G_r, &G_x, &G_l, &G_squares, &G_A_transposed,
-      &G_B_transposed, &G_b, &G_g, &G_d;
-  static_assert(Call::fits(13, 0));
-  FULLQR_FN AugmentedPullbackCall(const Call& call) : factors(call.operands[0]),
-      r(call.operands[1]), x(call.operands[2]), l(call.operands[3]), G_r(call.operands[4]),
-      G_x(call.operands[5]), G_l(call.operands[6]), G_squares(call.operands[7]),
-      G_A_transposed(call.operands[8]), G_B_transposed(call.operands[9]), G_b(call.operands[10]),
-      G_g(call.operands[11]), G_d(call.operands[12]) {}
-};
-
-struct AugmentedPushforwardCall {
-  const Operand &factors, &r, &x, &l, &dA, &dB, &db, &dg, &dd, &dr, &dx, &dl, &dsquares;
-  Index p;
-  static_assert(Call::fits(13, 1));
-  FULLQR_FN AugmentedPushforwardCall(const Call& call) : factors(call.operands[0]),
-      r(call.operands[1]), x(call.operands[2]), l(call.operands[3]), dA(call.operands[4]),
-      dB(call.operands[5]), db(call.operands[6]), dg(call.operands[7]), dd(call.operands[8]),
-      dr(call.operands[9]), dx(call.operands[10]), dl(call.operands[11]),
-      dsquares(call.operands[12]), p(Index(call.options[0])) {}
-};
-
 struct LeastSquaresCall {
-  const Operand &A, &B, &X, &residual, &squares, &rank;
+  const Operand &A, &B, &rows, &X, &residual, &squares, &rank, &regular, &factors, &kept;
   RankRule rule;
-  static_assert(Call::fits(6, 6));
+  bool adjoint;
+  bool with_residual;
+  bool with_factors;
+  bool only_regular;
+  Alarm alarm;
+  static_assert(Call::fits(10, 14));
   FULLQR_FN LeastSquaresCall(const Call& call) : A(call.operands[0]), B(call.operands[1]),
-      X(call.operands[2]), residual(call.operands[3]), squares(call.operands[4]),
-      rank(call.operands[5]), rule(RankRule{ProofRule{call.options[0], call.options[1],
-      call.options[2], call.options[3]}, call.options[4], call.options[5]}) {}
+      rows(call.operands[2]), X(call.operands[3]), residual(call.operands[4]),
+      squares(call.operands[5]), rank(call.operands[6]), regular(call.operands[7]),
+      factors(call.operands[8]), kept(call.operands[9]), rule(RankRule{Regularity{call.options[0],
+      call.options[1], call.options[2], call.options[3], call.options[4]}, call.options[5],
+      call.options[6], call.options[7], call.options[8], call.options[9]}), adjoint(call.options[10]
+      != 0), with_residual(call.options[11] != 0), with_factors(call.options[12] != 0),
+      only_regular(call.options[13] != 0), alarm(call.alarm) {}
+};
+
+struct LeastSquaresPullbackCall {
+  const Operand &factors, &regular, &X, &residual, &G_X, &G_residual, &G_squares, &G_A, &G_B;
+  bool adjoint;
+  double like_size;
+  bool wants_A;
+  static_assert(Call::fits(9, 3));
+  FULLQR_FN LeastSquaresPullbackCall(const Call& call) : factors(call.operands[0]),
+      regular(call.operands[1]), X(call.operands[2]), residual(call.operands[3]),
+      G_X(call.operands[4]), G_residual(call.operands[5]), G_squares(call.operands[6]),
+      G_A(call.operands[7]), G_B(call.operands[8]), adjoint(call.options[0] != 0),
+      like_size(call.options[1]), wants_A(call.options[2] != 0) {}
 };
 
 struct NormsCall {
@@ -205,22 +199,62 @@ struct NormsCall {
   FULLQR_FN NormsCall(const Call& call) : A(call.operands[0]), norms(call.operands[1]) {}
 };
 
+struct AugmentedCall {
+  const Operand &A, &B, &b, &g, &d, &r, &x, &l, &squares, &regular, &factors;
+  Regularity rule;
+  bool with_factors;
+  static_assert(Call::fits(11, 6));
+  FULLQR_FN AugmentedCall(const Call& call) : A(call.operands[0]), B(call.operands[1]),
+      b(call.operands[2]), g(call.operands[3]), d(call.operands[4]), r(call.operands[5]),
+      x(call.operands[6]), l(call.operands[7]), squares(call.operands[8]),
+      regular(call.operands[9]), factors(call.operands[10]), rule(Regularity{call.options[0],
+      call.options[1], call.options[2], call.options[3], call.options[4]}),
+      with_factors(call.options[5] != 0) {}
+};
+
+struct AugmentedPullbackCall {
+  const Operand &factors, &r, &x, &l, &G_r, &G_x, &G_l, &G_squares, &G_A, &G_B, &G_b, &G_g, &G_d;
+  bool wants_A;
+  bool wants_B;
+  static_assert(Call::fits(13, 2));
+  FULLQR_FN AugmentedPullbackCall(const Call& call) : factors(call.operands[0]),
+      r(call.operands[1]), x(call.operands[2]), l(call.operands[3]), G_r(call.operands[4]),
+      G_x(call.operands[5]), G_l(call.operands[6]), G_squares(call.operands[7]),
+      G_A(call.operands[8]), G_B(call.operands[9]), G_b(call.operands[10]), G_g(call.operands[11]),
+      G_d(call.operands[12]), wants_A(call.options[0] != 0), wants_B(call.options[1] != 0) {}
+};
+
+struct AugmentedPushforwardCall {
+  const Operand &factors, &r, &x, &l, &dA, &dB, &db, &dg, &dd, &dr, &dx, &dl, &dsquares;
+  Index m;
+  Index p;
+  static_assert(Call::fits(13, 2));
+  FULLQR_FN AugmentedPushforwardCall(const Call& call) : factors(call.operands[0]),
+      r(call.operands[1]), x(call.operands[2]), l(call.operands[3]), dA(call.operands[4]),
+      dB(call.operands[5]), db(call.operands[6]), dg(call.operands[7]), dd(call.operands[8]),
+      dr(call.operands[9]), dx(call.operands[10]), dl(call.operands[11]),
+      dsquares(call.operands[12]), m(Index(call.options[0])), p(Index(call.options[1])) {}
+};
+
 struct NullSpaceCall {
-  const Operand &A, &N, &flag;
+  const Operand &A, &N;
   RankRule rule;
-  static_assert(Call::fits(3, 6));
+  Index rank;
+  static_assert(Call::fits(2, 11));
   FULLQR_FN NullSpaceCall(const Call& call) : A(call.operands[0]), N(call.operands[1]),
-      flag(call.operands[2]), rule(RankRule{ProofRule{call.options[0], call.options[1],
-      call.options[2], call.options[3]}, call.options[4], call.options[5]}) {}
+      rule(RankRule{Regularity{call.options[0], call.options[1], call.options[2], call.options[3],
+      call.options[4]}, call.options[5], call.options[6], call.options[7], call.options[8],
+      call.options[9]}), rank(Index(call.options[10])) {}
 };
 
 struct NullSpacePullbackCall {
-  const Operand &A, &G, &G_A_transposed;
+  const Operand &A, &G, &G_A;
   RankRule rule;
-  static_assert(Call::fits(3, 6));
+  static_assert(Call::fits(3, 10));
   FULLQR_FN NullSpacePullbackCall(const Call& call) : A(call.operands[0]), G(call.operands[1]),
-      G_A_transposed(call.operands[2]), rule(RankRule{ProofRule{call.options[0], call.options[1],
-      call.options[2], call.options[3]}, call.options[4], call.options[5]}) {}
+      G_A(call.operands[2]), rule(RankRule{Regularity{call.options[0], call.options[1],
+      call.options[2], call.options[3], call.options[4]}, call.options[5], call.options[6],
+      call.options[7], call.options[8], call.options[9]}) {}
 };
 
 struct EvaluateCall {
@@ -364,24 +398,24 @@ struct ReduceCall {
 
 #define FULLQR_CPU_KERNELS(X) \
 X(qr) X(qr_pullback) X(geqrf) X(geqrf_pullback) X(wy_factor) X(reflect) X(reflect_pullback) \
-    X(matmul) X(substitute) X(pivots) X(decompose) X(solve) X(solve_pullback) X(augmented) \
-    X(augmented_pullback) X(augmented_pushforward) X(least_squares) X(norms) X(null_space) \
-    X(null_space_pullback) X(evaluate) X(linearize) X(advance) X(minimize) X(weak_pivots) \
-    X(qr_pushforward) X(qr_curvature) X(geqrf_pushforward) X(reflect_pushforward) \
+    X(matmul) X(substitute) X(pivots) X(decompose) X(solve) X(solve_pullback) X(least_squares) \
+    X(least_squares_pullback) X(norms) X(augmented) X(augmented_pullback) X(augmented_pushforward) \
+    X(null_space) X(null_space_pullback) X(evaluate) X(linearize) X(advance) X(minimize) \
+    X(weak_pivots) X(qr_pushforward) X(qr_curvature) X(geqrf_pushforward) X(reflect_pushforward) \
     X(reflect_curvature) X(reduce)
 
 #define FULLQR_GPU_KERNELS(X) \
 X(qr) X(qr_pullback) X(geqrf) X(geqrf_pullback) X(wy_factor) X(reflect) X(reflect_pullback) \
-    X(matmul) X(substitute) X(pivots) X(decompose) X(solve) X(solve_pullback) X(augmented) \
-    X(augmented_pullback) X(augmented_pushforward) X(least_squares) X(norms) X(null_space) \
-    X(null_space_pullback) X(evaluate) X(linearize) X(advance) X(minimize)
+    X(matmul) X(substitute) X(pivots) X(decompose) X(solve) X(solve_pullback) X(least_squares) \
+    X(least_squares_pullback) X(norms) X(augmented) X(augmented_pullback) X(augmented_pushforward) \
+    X(null_space) X(null_space_pullback) X(evaluate) X(linearize) X(advance) X(minimize)
 
 #define FULLQR_LINEAR_KERNELS(X) \
 X(qr) X(qr_pullback) X(geqrf) X(geqrf_pullback) X(wy_factor) X(reflect) X(reflect_pullback) \
     X(weak_pivots) X(qr_pushforward) X(qr_curvature) X(geqrf_pushforward) X(reflect_pushforward) \
     X(reflect_curvature) X(matmul) X(substitute) X(pivots) X(decompose) X(solve) X(solve_pullback) \
-    X(augmented) X(augmented_pullback) X(augmented_pushforward) X(reduce) X(least_squares) X(norms) \
-    X(null_space) X(null_space_pullback)
+    X(least_squares) X(least_squares_pullback) X(reduce) X(norms) X(augmented) X(augmented_pullback) \
+    X(augmented_pushforward) X(null_space) X(null_space_pullback)
 
 #define FULLQR_FIT_KERNELS(X) \
 X(evaluate) X(linearize) X(advance) X(minimize)

@@ -6,13 +6,11 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// Right-hand sides are taken this many at a time, so that they stay near the core.
-constexpr Index sides_at_once = 64;
-
 // What a product of reflectors will be applied to.
 struct Sides {
-  Index width;    // the most columns at once
-  bool gathered;  // in WY form, which also takes matrices that are not workspace
+  Index width;          // the most columns at once
+  bool gathered;        // in WY form, which also takes matrices that are not workspace
+  bool widens = false;  // now and then to as many columns as there are reflectors
 
   // T costs as much as a few of the s columns for every eight of k reflectors, taken one at a time.
   static FULLQR_FN Sides few(Index s, Index k) {
@@ -27,25 +25,33 @@ class Reflectors {
   using E = typename Team::Element;
 
  public:
-  FULLQR_FN Reflectors(Team& team, Index k, Sides sides) : team_(team) {
-    if (!sides.gathered) return;
-    T_ = team.matrix(k, k);
-    V_ = team.matrix(k, max(k, sides.width));
-    W_ = team.matrix(k, sides.width);
+  FULLQR_FN Reflectors(Team& team, Index k, Sides sides) : team_(team), most_(k), sides_(sides) {
+    if (sides.gathered || (sides.widens && !Team::grows)) allocate();
   }
 
   // Y has its zeros and ones written out. Both stay the caller's.
   FULLQR_FN void set(Matrix<E> Y, Matrix<E> tau) {
-    const Index k = Y.cols;
     Y_ = Y;
     tau_ = tau;
-    if (T_.rows && k) wy_factor(team_, T_.block(0, 0, k, k), V_.block(0, 0, k, k), Y, tau.view());
+    gathered_ = false;
+    widen(false);
+  }
+
+  // While it is `wide`, a product whose Sides allow that is gathered.
+  FULLQR_OUTLINED void widen(bool wide) {
+    const Index k = Y_.cols;
+    const bool gathered = k && (wide || sides_.gathered);
+    if (gathered && !gathered_) {
+      if (!T_.rows) allocate();
+      wy_factor(team_, T_.block(0, 0, k, k), V_.block(0, 0, k, k), Y_, tau_.view());
+    }
+    gathered_ = gathered;
   }
 
   // C = Q C or Q^H C, for the leading rows of whole columns. Those from `top` on are zero.
   FULLQR_OUTLINED void apply(Matrix<E> C, bool adjoint, Index top) const {
     const Index m = Y_.rows, k = Y_.cols, s = C.cols;
-    if (T_.rows && k) {
+    if (gathered_) {
       return apply_wy(team_, C.block(0, 0, m, s), Y_, T_.block(0, 0, k, k), V_.block(0, 0, k, s),
                       W_.block(0, 0, k, s), adjoint, min(top, m));
     }
@@ -56,7 +62,16 @@ class Reflectors {
   }
 
  private:
+  FULLQR_FN void allocate() {
+    T_ = team_.matrix(most_, most_);
+    V_ = team_.matrix(most_, max(most_, sides_.width));
+    W_ = team_.matrix(most_, max(sides_.widens ? most_ : 0, sides_.width));
+  }
+
   Team& team_;
+  Index most_;
+  Sides sides_;
+  bool gathered_ = false;
   Matrix<E> Y_{}, tau_{}, T_{}, V_{}, W_{};
 };
 
@@ -77,9 +92,11 @@ class TallQR {
         factor_(team, Y.rows, Y.cols),
         Q_(team, Y.cols, sides) {}
 
-  FULLQR_OUTLINED void factor() {
-    factor_(Y, R, tau);
+  // Returns the matrix's `safe_scale`, which stays on R if it is to be `kept`.
+  FULLQR_OUTLINED RealOf<E> factor(bool kept = false) {
+    const RealOf<E> scale = factor_(Y, R, tau, kept);
     prepare();
+    return scale;
   }
 
   // Comes after Y, R and tau have been filled.
@@ -87,6 +104,8 @@ class TallQR {
     invert_diagonal(team_, inverse, R.view());
     Q_.set(Y, tau);
   }
+
+  FULLQR_FN void widen(bool wide) { Q_.widen(wide); }
 
   FULLQR_FN void apply(Matrix<E> C, bool adjoint) const { Q_.apply(C, adjoint, Y.rows); }
   // C = Q C, for a C that is zero below as many rows as R has.

@@ -58,6 +58,12 @@ class WeakPivots {
   // The reciprocals of the pivots. A zero leaves a dropped one out of a solve.
   FULLQR_FN View<E> inverse() const { return inverse_.view(); }
 
+  FULLQR_FN MaskOf<E> has_dropped() const {
+    MaskOf<E> found{};
+    for (Index j = 0; j < inverse_.rows; ++j) found = found | (real(inverse_[j]) == Real{});
+    return found;
+  }
+
   // Returns whether any problem has a weak pivot. `W` is k x k workspace.
   FULLQR_FN bool examine(View<E> R, Matrix<E> W) {
     invert_diagonal(team_, inverse_, R);

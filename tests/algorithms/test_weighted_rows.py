@@ -6,21 +6,21 @@ import torch
 from support import DOUBLES, assert_near, each_dtype, randn
 
 import torch_fullqr as fq
-from torch_fullqr._backends import decomposition, select
+from torch_fullqr._backends import decomposition, least_squares, select
 from torch_fullqr._backends.signatures import DECOMPOSE
 from torch_fullqr._backends.steps import Steps
-from torch_fullqr._factors import full_rank
 
 
 @pytest.fixture(params=["at once", "decomposed", "as if large, on a GPU"])
 def route(request, monkeypatch):
-    def in_steps(kernel, arguments, run=select.run):
+    def in_steps(kernel, arguments, *plan, run=select.run):
         if kernel is not DECOMPOSE:
-            return run(kernel, arguments)
+            return run(kernel, arguments, *plan)
         return kernel.conform(decomposition.decompose(Steps(run), *arguments))
 
     if request.param != "at once":
-        monkeypatch.setattr(full_rank, "applies", lambda *tensors: False)
+        monkeypatch.setattr(least_squares, "can_launch", lambda *tensors: False)
+        monkeypatch.setattr(select, "_plans", {})
     if "GPU" in request.param:
         monkeypatch.setattr(decomposition, "may_look", lambda A: False)
         monkeypatch.setattr(select, "run", in_steps)

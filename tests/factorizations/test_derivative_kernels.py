@@ -51,14 +51,6 @@ def reverse_twice(loss, A, D):
     return torch.autograd.grad(torch.autograd.grad(loss(A), A, create_graph=True), A, D)[0]
 
 
-@pytest.fixture
-def launched(monkeypatch):
-    """The names of the kernels that have run."""
-    names, run = [], select.run
-    monkeypatch.setattr(select, "run", lambda k, a: names.append(k.name) or run(k, a))
-    return names
-
-
 @each_dtype([torch.float32, torch.complex128])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_tangents_and_hessian_products(name, dtype, compiled):
@@ -86,7 +78,8 @@ def test_a_large_batch_runs_its_rules_on_kernels(name, launched, compiled):
 def test_tangents_share_one_factorization(launched, compiled):
     A = sample(1, 6, 3, torch.float64)[0][0]
     jacfwd(lambda A: (*fq.full_qr(A), fq.pinv(A)))(A)
-    assert launched == ["qr", "weak_pivots", "qr_pushforward", "augmented", "augmented_pushforward"]
+    of_pinv = ["least_squares", *["augmented_pushforward"] * 2]
+    assert launched == ["qr", "weak_pivots", "qr_pushforward", *of_pinv]
 
 
 def test_only_matrices_with_a_weak_pivot_leave_the_kernels(launched, compiled):

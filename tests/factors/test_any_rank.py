@@ -4,16 +4,24 @@ import pytest
 import scipy.linalg
 import torch
 from structured import deficient
-from support import assert_near, conditioned, each_dtype, eps, largest, randn, wide
+from support import (
+    assert_near,
+    assert_orthonormal,
+    conditioned,
+    each_dtype,
+    eps,
+    largest,
+    randn,
+    wide,
+)
 
 import torch_fullqr as fq
-from torch_fullqr._autograd.null_basis import null_basis
-from torch_fullqr._autograd.solvers import Truncate
-from torch_fullqr._solvers.null_space import _basis
+from torch_fullqr._autograd.general import Truncate
+from torch_fullqr._autograd.null_space import basis
 
 
 def assert_solves(A, ranks, s, tolerance):
-    """With and without a gradient, which take different kernels."""
+    """With and without a gradient, for which the kernel also writes the factors out."""
     B, G = randn(*A.shape[:-1], s, dtype=A.dtype), randn(len(A), A.shape[-1], s, dtype=A.dtype)
     ours, theirs = ([f(X).detach().requires_grad_() for X in (A, B)] for f in (torch.clone, wide))
     expected = torch.linalg.pinv(theirs[0], rtol=1e-3) @ theirs[1]
@@ -81,17 +89,21 @@ def test_a_decomposition_does_not_depend_on_its_neighbours(dtype, m, n, rtol, co
 @pytest.mark.parametrize(
     "m, n, rank", [(1, 2, 1), (6, 7, 6), (3, 20, 3), (25, 40, 25), (16, 9, 8), (4, 7, 2), (6, 6, 3)]
 )
-def test_null_space_has_the_basis_and_gradient_of_the_general_route(dtype, m, n, rank, compiled):
+def test_null_space_has_the_basis_and_gradient_of_the_general_route(
+    dtype, m, n, rank, compiled, launched
+):
     A = conditioned((5,), m, n, dtype, 3, rank) + 0.01 * randn(5, m, n, dtype=dtype)
     A[0] = torch.eye(m, n).roll(1, -1) * (torch.arange(m) < rank)[:, None]
     A, G = A.requires_grad_(), randn(5, n, n - rank, dtype=dtype)
-    (N, flag), expected = null_basis(A, rank, None), _basis(A, rank)
-    assert flag.flatten().tolist() == [2 if rank == m else 1] * 5
+    N, expected = fq.null_space(A, rank=rank), basis(A, rank)
+    assert launched[0] == "null_space"
     assert_near(N, expected, 200 * eps(dtype))
     assert_near(*(torch.autograd.grad(X, A, G)[0] for X in (N, expected)), 1000 * eps(dtype))
 
 
-def test_null_space_below_the_given_rank_has_a_finite_gradient():
-    A = torch.stack([conditioned((), 6, 4, rank=rank) for rank in (1, 3)]).requires_grad_()
+@pytest.mark.parametrize("m, n", [(6, 4), (3, 5), (20, 30)])
+def test_null_space_below_the_given_rank(m, n, path):
+    A = torch.stack([conditioned((), m, n, rank=rank) for rank in (0, 1, 3)]).requires_grad_()
     N = fq.null_space(A, rank=3)
+    assert_orthonormal(N.detach())
     assert largest(A @ N) < 1e-14 and torch.autograd.grad(N.sum(), A)[0].isfinite().all()

@@ -1,5 +1,7 @@
 """The solvers' own kernels: against LAPACK, and that they answer exactly where they may."""
 
+from functools import partial
+
 import pytest
 import torch
 from structured import DESIGNS
@@ -8,12 +10,15 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.linalg import pinv
 
 import torch_fullqr as fq
-from torch_fullqr._algorithms import row_blocks
-from torch_fullqr._factors import full_rank
+from torch_fullqr._autograd.least_squares import LeastSquares
+from torch_fullqr._backends import row_blocks
+from torch_fullqr._backends.least_squares import Options, Results
 
 
-def proven(found):
-    return (found[-1] != 0)[..., 0, 0].tolist()
+def regular(A, rtol=None):
+    """Whether the kernel takes each matrix for regular."""
+    found = Results(*LeastSquares.call(A, A[..., 0], None, None, *Options(rtol, keep=True)))
+    return (found.regular != 0)[..., 0, 0].tolist()
 
 
 def assert_same_with_gradients(function, reference, inputs, tolerance):
@@ -40,13 +45,13 @@ def test_lstsq_project_and_pinv(dtype, m, n, s, compiled):
         return X, (B - A @ X).abs().square().sum(-2), A @ X, pinv(A)
 
     A, B = conditioned((3,), m, n, dtype), randn(3, m, s, dtype=dtype)
-    assert proven(full_rank.least_squares(A, B, None)) == [True] * 3
+    assert regular(A) == [True] * 3
     assert_same_with_gradients(ours, by_svd, [A, B], 500 * eps(dtype))
 
 
 @each_dtype()
 @pytest.mark.parametrize("m, n, p, s", [(6, 4, 1, 70), (2, 5, 3, 1), (4, 3, 3, 2), (50, 40, 18, 9)])
-def test_lse_and_glm(dtype, m, n, p, s, compiled):
+def test_lse_and_glm(dtype, m, n, p, s, compiled, launched):
     def ours(A, B, b, d, g):
         return *fq.lse(A, b, B, d), *fq.glm(B.mH, A.mH, g)
 
@@ -58,11 +63,8 @@ def test_lse_and_glm(dtype, m, n, p, s, compiled):
 
     A, B = conditioned((3,), m + p, n, dtype).split([m, p], -2)
     b, d, g = (randn(3, rows, s, dtype=dtype) for rows in (m, p, n))
-    assert all(
-        proven(full_rank.lse(A, b, B, d))
-        + proven(full_rank.glm(B.mH.resolve_conj(), A.mH.resolve_conj(), g))
-    )
     assert_same_with_gradients(ours, by_kkt, [A, B, b, d, g], 2000 * eps(dtype))
+    assert set(launched) == {"augmented", "augmented_pullback"}
 
 
 @each_dtype([torch.float32, torch.complex128])
@@ -81,40 +83,56 @@ def test_blocks_of_rows(dtype, batch, m, n, s):
 
 @each_dtype([torch.float32, torch.float64])
 @pytest.mark.parametrize("n", [8, 40, 150])
-def test_no_deficient_design_is_proven(dtype, n):
+def test_no_deficient_design_is_regular(dtype, n):
     for design in DESIGNS.values():
         A = design(n, dtype)
         for M in (A, A.T):
-            assert not proven(full_rank.inverse(M, None))
+            assert not regular(M, None)
 
 
 @pytest.mark.parametrize("m, n", [(12, 6), (60, 30), (6, 12), (30, 60)])
-def test_a_proof_with_rtol_bounds_the_singular_values(m, n, compiled):
+def test_regularity_with_rtol_bounds_the_singular_values(m, n, compiled):
     conditions = [2.0, 1.01e6, 1e9]
     A = torch.stack([conditioned((), m, n, condition=condition) for condition in conditions])
-    assert proven(full_rank.inverse(A, 1e-6)) == [True, False, False]
-    assert proven(full_rank.inverse(A, None)) == [True, True, True]
+    assert regular(A, 1e-6) == [True, False, False]
+    assert regular(A, None) == [True, True, True]
 
 
 @pytest.mark.parametrize("m", [300, 70_000, 70_001])
-def test_only_light_rows_that_matter_leave_the_kernel(m):
-    t, b = torch.arange(m).double(), randn(m, 1)
+def test_only_light_rows_that_matter_are_irregular(m, launched):
+    t = torch.arange(m).double()
     trend, pinned = torch.stack([t**0, 1e3 * t], 1), randn(m, 2)
     pinned[-1] *= 1e9
-    assert [proven(full_rank.least_squares(A, b, None)) for A in (trend, pinned)] == [True, False]
+    assert [regular(A) for A in (trend, pinned)] == [True, False]
+    for A, tries in (trend, 1), (pinned, 1 if m == 300 else 2):  # a long one first goes by blocks
+        launched.clear()
+        fq.lstsq(A, t)
+        assert launched.count("least_squares") == tries
 
 
 @pytest.mark.parametrize("m, n", [(3, 5), (40, 5), (30_001, 5)])
 @pytest.mark.parametrize("spared", [0, 1])
-def test_damping_inside_the_kernel(m, n, spared):
-    A, B, damping = randn(2, m, n), randn(2, m, 2), full_rank.Damping(3.0, n - spared)
-    X, squares, _ = full_rank.regression(A, B, damping)
-    expected = torch.linalg.lstsq(*full_rank.damped(A, B, damping), driver="gels")
-    assert_near(X, expected.solution, 1e-13)
-    assert_near(squares[:, 0], expected.residuals, 1e-13)
+def test_the_operator_takes_weights_and_a_ridge(m, n, spared):
+    def ours(A, B, weights, ridge):
+        return LeastSquares.call(A, B, weights, ridge * penalized, *Options(with_residual=True))[:3]
+
+    def by_normal_equations(A, B, weights, ridge):
+        A, B, ridge = A * weights[..., None], B * weights[..., None], ridge * penalized
+        X = torch.linalg.solve(A.mT @ A + ridge.diag_embed(), A.mT @ B)
+        r = B - A @ X
+        return X, r, r.square().sum(-2) + (ridge[..., None] * X.square()).sum(-2)
+
+    inputs = [randn(2, m, n), randn(2, m, 2), 1 + randn(2, m).abs(), 9 + randn(2, n)]
+    penalized = torch.arange(n) < n - spared
+    if spared:  # the root of a zero has no derivative
+        ours, by_normal_equations = (
+            partial(f, ridge=inputs[3]) for f in (ours, by_normal_equations)
+        )
+        inputs.pop()
+    assert_same_with_gradients(ours, by_normal_equations, inputs, 1e-12)
 
 
-def test_a_batch_with_unproven_matrices_has_every_derivative(compiled):
+def test_a_batch_with_irregular_matrices_has_every_derivative(compiled):
     def loss(solve):
         return lambda A: solve(A * mask).sin().sum()
 

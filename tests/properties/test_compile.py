@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fullqr as fq
-from torch_fullqr._autograd import operator, registry
+from torch_fullqr._autograd import null_space, operator, registry
 from torch_fullqr._autograd.arithmetic import Substitute
 from torch_fullqr._backends.select import force
 from torch_fullqr._solvers import drivers
@@ -116,7 +116,7 @@ def test_an_exported_program_works_under_torch_func():
 
 
 class Recorder(TorchDispatchMode):
-    """Keeps one call of each library operator for each set of options and output shapes."""
+    """Keeps one call of each library operator for each set of options and shapes."""
 
     def __init__(self):
         super().__init__()
@@ -124,7 +124,7 @@ class Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         if function.namespace == "torch_fullqr":
-            options = [a.shape[-2] > a.shape[-1] if torch.is_tensor(a) else a for a in arguments]
+            options = [a.shape[-2:] if torch.is_tensor(a) else a for a in arguments]
             self.calls[(function, *options)] = arguments
         return function(*arguments, **(keywords or {}))
 
@@ -135,9 +135,20 @@ def recorded(dtype):
         for op in OPERATORS:
             with_gradients(op, op.sample(dtype=dtype))
         drivers.in_graph(randn(5, 3, dtype=dtype), randn(5, 2, dtype=dtype), None, "gelsd")
+        for op in OPERATORS:
+            if op.name in ("lstsq", "lse"):
+                inputs = tuple(op.sample(dtype=dtype))
+                torch.func.jvp(op.smooth, inputs, inputs)
+        # What the rules call, and stored programs may.
+        A = randn(5, 3, dtype=dtype).requires_grad_()
+        torch.autograd.grad(null_space.basis(A, 2).real.sum(), A)
+        fq.lse(A, A[None], A[:1], A[None, :1])
         for lower in (False, True):
             Substitute.call(randn(5, 3, dtype=dtype), randn(3, 3, dtype=dtype), lower, lower)
     return recorder
+
+
+CONSTANTS = {"solve": ("Q", "T", "Z")}
 
 
 @each_dtype(DOUBLES)
@@ -158,8 +169,9 @@ def test_opcheck(name, dtype, path):
         leaves = [
             a.detach().requires_grad_(not constant) if torch.is_tensor(a) else a for a in arguments
         ]
-        if name == "solve":  # its factors are constants
-            leaves[1:4] = [a.detach() for a in leaves[1:4]]
+        for i, argument in enumerate(function._schema.arguments):
+            if argument.name in CONSTANTS.get(name, ("regular", "factors", "kept")):
+                leaves[i] = leaves[i] if leaves[i] is None else leaves[i].detach()
         torch.library.opcheck(function, leaves, test_utils=checks)
 
 
@@ -180,4 +192,11 @@ def test_just_the_operators_that_read_values_are_kept_out_of_cuda_graphs():
         for name, cls in registry.OPERATORS.items()
         if torch.Tag.cudagraph_unsafe in cls.overload.tags
     }
-    assert tagged == waiting == {"refuse", "linalg_lstsq"}
+    assert waiting == {"refuse", "linalg_lstsq", "constrained"}
+    assert tagged == waiting | {"constrained_pullback", "constrained_pushforward"}  # on the host
+
+
+def test_every_operator_is_fit_for_compilation():
+    assert all(
+        torch.Tag.pt2_compliant_tag in op.overload.tags for op in registry.OPERATORS.values()
+    )

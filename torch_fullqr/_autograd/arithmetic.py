@@ -53,8 +53,8 @@ class Substitute(Operator):
 
     kernel = signatures.SUBSTITUTE
 
-    @staticmethod
-    def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
+    @classmethod
+    def saved(cls, arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
         return *outputs, *arguments[1:]
 
     @classmethod
@@ -73,7 +73,8 @@ class Substitute(Operator):
         return cls.call(dB, U, lower, unit)
 
 
-def _product(A: Tensor, B: Tensor) -> Tensor:
+def times(A: Tensor, B: Tensor) -> Tensor:
+    """`matmul` for batch shapes that broadcast."""
     return matmul(*broadcast("matmul", A=A, B=B))
 
 
@@ -87,8 +88,8 @@ def _solve_triangular(
 
 
 _OURS: dict[Any, Callable[..., Tensor]] = {
-    Tensor.matmul: _product,
-    Tensor.__matmul__: _product,
+    Tensor.matmul: times,
+    Tensor.__matmul__: times,
     torch.linalg.solve_triangular: _solve_triangular,
 }
 

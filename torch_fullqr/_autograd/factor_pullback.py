@@ -1,41 +1,95 @@
-"""What the backward passes of `qr` and `geqrf` share: their own derivatives, and their warnings."""
+"""What the derivatives of `qr` and `geqrf` share: their own derivatives, and their warnings."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._backends import signatures
-from .._base.torch_private import forward_mode_active, is_plain
-from .._rules.weak_pivots import WeakPivots, find_weak_pivots
-from .fused import Fused
-from .operator import Optionals, Tensors, or_zeros
-from .pivot_routes import by_pivots
+from .._backends import select
+from .._backends.availability import is_eager
+from .._backends.kernel import Kernel
+from .._backends.signatures import WEAK_PIVOTS
+from .._base.tolerances import pivot_tolerance
+from .._base.torch_private import beneath, forward_mode_active, is_plain
+from .._base.warning import warn
+from .._rules.weak_pivots import find_weak_pivots
+from .fused import Function, Fused, by_kind
+from .operator import Constant, Optionals, Tensors, or_zeros
 
 
-def _warn_at(columns: Tensor, kernel: signatures.Kernel, consequence: str) -> None:
+def _warn_at(columns: Tensor, caller: str, consequence: str) -> None:
     """Name the first column that the mask marks, if any."""
     if len(found := columns.nonzero()):
         *matrix, column = found[0].tolist()
         where = f" of matrix {tuple(matrix)}" if matrix else ""
-        caller = kernel.name.removesuffix("_pullback")
-        message = f"{caller}: column {column}{where} depends on the earlier ones, so {consequence}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(f"{caller}: column {column}{where} depends on the earlier ones, so {consequence}")
+
+
+def _warn_of_dropped(R: Tensor, m: int, caller: str, where: Tensor | bool = True) -> None:
+    """For a tall reduced Q or a packed form, whose derivatives lack a dropped pivot's share."""
+    if pivots := find_weak_pivots(R.triu(), m, pivot_tolerance(R.dtype)):
+        _warn_at(
+            pivots.dropped[..., : m - 1] & where,  # a last row has nothing to lack
+            caller,
+            "the derivative misses the changes of A that raise its rank, and may be far off. Use "
+            '`qr` in mode "complete", or add noise of about sqrt(eps) times its size to A.',
+        )
+
+
+class _Strong(Constant):
+    """Whether R has no weak pivot. If `caller` is named, a dropped one is cause to warn."""
+
+    kernel = Kernel(
+        "strong_pivots",
+        "Tensor R, int m, str caller",
+        "bool strong",
+        lambda *_: ((1, 1),),
+        only=WEAK_PIVOTS.only,
+    )
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        R, m, caller = arguments
+        (weak,) = (
+            select.run(WEAK_PIVOTS, (R,))
+            if is_eager(R)
+            else (R.new_ones(R[..., :1, :1].shape, dtype=torch.bool),)
+        )
+        if caller and weak.any():
+            _warn_of_dropped(R, m, caller)
+        return (~weak,)
+
+
+def by_pivots(
+    R: Tensor, kernels: Function, rule: Function, *arguments: Any, m: int = 0, caller: str = ""
+) -> Optionals:
+    """What `kernels` gives for the matrices without a weak pivot, and `rule` for the others.
+
+    If dropping one leaves the derivative incomplete, name the `caller` and the matrices' m rows.
+    """
+    if beneath(R) is None or not R.numel():
+        return rule(*arguments)
+    return by_kind(_Strong.call(R, m, caller)[0], kernels, rule, *arguments)
 
 
 class FactorPullback(Fused):
     """`factors, two cotangents, tolerance -> G_A`, where the factors are those of one matrix.
 
-    Under anomaly detection it warns of the derivatives that cannot be had at deficient rank.
+    It warns of a gradient that cannot be had at deficient rank, and under anomaly detection of
+    second derivatives there.
     """
 
     holder: ClassVar[int]  # the argument that has R on and above its diagonal
 
     @staticmethod
-    def is_incomplete(arguments: Sequence[Any]) -> bool:
-        """Whether the cotangents lack a part of the gradient at a dropped pivot."""
+    def incomplete(arguments: Sequence[Any]) -> str:
+        """The caller's name, if the cotangents lack a part of the gradient at a dropped pivot."""
+        return "geqrf"
+
+    @staticmethod
+    def uses_q(arguments: Sequence[Any]) -> Tensor | bool:
+        """For each matrix, as a vector of one entry: whether the loss may depend on its Q."""
         return True
 
     @staticmethod
@@ -52,33 +106,29 @@ class FactorPullback(Fused):
         raise NotImplementedError
 
     @classmethod
-    def _weak_pivots(cls, arguments: Sequence[Any]) -> WeakPivots | None:
-        return find_weak_pivots(arguments[cls.holder].triu(), arguments[0].shape[-2], arguments[-1])
-
-    @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
-        wanted = torch.is_anomaly_enabled() and cls.is_incomplete(arguments)
-        if wanted and (pivots := cls._weak_pivots(arguments)):
-            _warn_at(
-                pivots.dropped[..., : arguments[0].shape[-2] - 1],  # a last row has nothing to lack
-                cls.kernel,
-                "the gradient misses the changes of A that raise its rank. Use `qr` in mode "
-                '"complete".',
-            )
-        return super().compute(arguments)
+        G_A, *alarm = super().compute(arguments)
+        if alarm and (caller := cls.incomplete(arguments)):
+            used = cls.uses_q(arguments)
+            _warn_of_dropped(arguments[cls.holder], arguments[0].shape[-2], caller, used)
+        return (G_A,)
 
     @classmethod
     def route(cls, *arguments: Any) -> Any:
         if not forward_mode_active():
             return super().route(*arguments)
-        return by_pivots(arguments[cls.holder], super(Fused, cls).route, cls.by_rule, *arguments)
+        routes, m = (super(Fused, cls).route, cls.by_rule), arguments[0].shape[-2]
+        caller = cls.incomplete(arguments)
+        return by_pivots(arguments[cls.holder], *routes, *arguments, m=m, caller=caller)
 
     @classmethod
     def pullback(
         cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
     ) -> Optionals:
-        if torch.is_anomaly_enabled() and is_plain(saved) and (pivots := cls._weak_pivots(saved)):
-            _warn_at(pivots.dependent, cls.kernel, "second derivatives are not reliable.")
+        if torch.is_anomaly_enabled() and is_plain(saved):
+            R, caller = saved[cls.holder].triu(), cls.kernel.name.removesuffix("_pullback")
+            if pivots := find_weak_pivots(R, saved[0].shape[-2], saved[-1]):
+                _warn_at(pivots.dependent, caller, "second derivatives are not reliable.")
 
         def kernels(dA: Tensor, *arguments: Any) -> Optionals:
             found: list[Tensor | None] = [None] * len(arguments)

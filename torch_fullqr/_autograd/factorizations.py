@@ -13,10 +13,9 @@ from .._rules import qr as rules
 from .._rules.reflectors import unitarity_curvature
 from .._rules.triangular import front, top
 from .arithmetic import matmul, on_kernels
-from .factor_pullback import FactorPullback
+from .factor_pullback import FactorPullback, by_pivots
 from .fused import Fused
 from .operator import Operator, Optionals, Tensors, or_zeros
-from .pivot_routes import by_pivots
 from .products import ReflectCurvature, ReflectPullback
 
 
@@ -40,9 +39,14 @@ class QRPullback(FactorPullback):
     holder = 1
 
     @staticmethod
-    def is_incomplete(arguments: Sequence[Any]) -> bool:
+    def incomplete(arguments: Sequence[Any]) -> str:
         Q, _, _, G_Q, *_ = arguments
-        return G_Q is not None and Q.shape[-2] > Q.shape[-1]
+        return "qr" if G_Q is not None and Q.shape[-2] > Q.shape[-1] else ""
+
+    @staticmethod
+    def uses_q(arguments: Sequence[Any]) -> Tensor:
+        _, _, _, G_Q, *_ = arguments  # a compiled graph passes zeros for an unused output
+        return (G_Q != 0).flatten(-2).any(-1, keepdim=True)
 
     @staticmethod
     def tangents(factors: Sequence[Tensor], dA: Tensor) -> Tensors:
@@ -61,8 +65,8 @@ class QR(Operator):
 
     kernel = signatures.QR
 
-    @staticmethod
-    def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
+    @classmethod
+    def saved(cls, arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
         return arguments[:1] if arguments[1] == "r" else outputs
 
     @classmethod
@@ -87,7 +91,8 @@ class QR(Operator):
     ) -> Optionals:
         Q, R, LU = cls._factors(saved)
         routes = QRPushforward.call, QRPushforward.by_rule
-        dQ, dR, dLU = by_pivots(R, *routes, Q, R, LU, tangents[0], with_LU)
+        m, caller = Q.shape[-2], "qr" if len(saved) > 1 and Q.shape[-2] > Q.shape[-1] else ""
+        dQ, dR, dLU = by_pivots(R, *routes, Q, R, LU, tangents[0], with_LU, m=m, caller=caller)
         # Only a backward pass reads LU.
         dLU = dLU if with_LU else torch.full_like(LU, torch.nan)
         return zeros_like(LU) if len(saved) == 1 else dQ, dR, dLU
@@ -131,8 +136,8 @@ class Geqrf(Operator):
 
     kernel = signatures.GEQRF
 
-    @staticmethod
-    def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
+    @classmethod
+    def saved(cls, arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
         return outputs
 
     @classmethod
@@ -144,4 +149,6 @@ class Geqrf(Operator):
     def pushforward(cls, saved: Sequence[Any], tangents: Sequence[Any]) -> Optionals:
         packed, tau = saved
         routes = GeqrfPushforward.call, GeqrfPushforward.by_rule
-        return by_pivots(packed, *routes, packed, tau, tangents[0])
+        return by_pivots(
+            packed, *routes, packed, tau, tangents[0], m=packed.shape[-2], caller="geqrf"
+        )

@@ -6,7 +6,8 @@ kernel. Applied above the dispatcher, a Function is refused by `functionalize`, 
 `jit.trace`, and loses its graph without a word on the batched cotangents of `is_grads_batched`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import torch
@@ -14,18 +15,25 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from .._backends import select
-from .._backends.signatures import Kernel
+from .._backends.kernel import NOTHING, Kernel
 from .._base import torch_private as private
 from .._base.precision import full_precision
 from .registry import OPERATORS
 
-Tensors = tuple[Tensor, ...]
+Tensors = tuple[Any, ...]  # a result that a call lacks may be None
 Optionals = Sequence[Tensor | None]
 
 _library = torch.library.Library("torch_fullqr", "DEF")
 _NOT_IN_CUDA_GRAPHS = (
     (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 )
+
+
+@contextmanager
+def values_only() -> Iterator[None]:
+    """For an implementation that calls other operators: none of them is differentiated."""
+    with full_precision(), torch.no_grad(), private.nested_forward_mode(False):
+        yield
 
 
 def is_tracked(*arguments: object) -> bool:
@@ -37,11 +45,16 @@ def is_tracked(*arguments: object) -> bool:
     return private.forward_mode_active()
 
 
+def may_be_differentiated(X: Tensor) -> bool:
+    """Now, or later in a graph that is being recorded."""
+    return is_dynamo_compiling() or is_tracked(X) or not private.is_plain((X,))
+
+
 def _resolved(argument: object) -> object:
     return argument.resolve_conj().resolve_neg() if isinstance(argument, Tensor) else argument
 
 
-def _entry(name: str, route: Callable[..., Tensors]) -> Callable[..., Tensors]:
+def entry(name: str, route: Callable[..., Tensors]) -> Callable[..., Tensors]:
     """A closure, because Dynamo cannot read the attributes of a Function."""
 
     def call(*arguments: Any) -> Tensors:
@@ -58,10 +71,14 @@ class Operator(torch.autograd.Function):
     """A subclass names its `kernel` and defines `saved`, `pullback` and `pushforward`."""
 
     kernel: ClassVar[Kernel]
+    constants: ClassVar[tuple[str, ...]] = ()  # the results that have no derivative
+    # If `pushforward` serves only so many nested levels of forward mode, `composed` has the rest.
+    tangent_levels: ClassVar[int | None] = None
     waits: ClassVar[bool] = False  # for a GPU, to read values
     call: ClassVar[Callable[..., Tensors]]  # how the rest of the package applies it
     overload: ClassVar[Callable[..., Any]]
     _direct_apply: ClassVar[Callable[..., Tensors]]
+    _constant: ClassVar[list[int]]
 
     def __init_subclass__(cls) -> None:
         if "kernel" not in vars(cls):
@@ -69,15 +86,20 @@ class Operator(torch.autograd.Function):
         kernel = cls.kernel
         if not kernel.only:  # the others are for eager mode, so no graph holds them
             OPERATORS[kernel.name] = cls
-        cls.call = staticmethod(_entry(kernel.name, cls.route))
+        cls.call = staticmethod(entry(kernel.name, cls.route))
         returns = ", ".join(["Tensor"] * len(kernel.outputs))
-        tags = _NOT_IN_CUDA_GRAPHS if cls.waits else ()
+        tags = (torch.Tag.pt2_compliant_tag, *(_NOT_IN_CUDA_GRAPHS if cls.waits else ()))
         _library.define(f"{kernel.name}({kernel.arguments}) -> ({returns})", tags=tags)
         cls.overload = getattr(torch.ops.torch_fullqr, kernel.name).default
         cls._direct_apply = private.direct_apply(cls)
+        cls._constant = [i for i, (_, name) in enumerate(kernel.outputs) if name in cls.constants]
 
         def for_dispatcher(function: Callable[[Any], Tensors]) -> Callable[..., Any]:
-            return lambda *a: function(a) if len(kernel.outputs) > 1 else function(a)[0]
+            def implementation(*arguments: Any) -> Any:
+                outputs = cls._filled(function(arguments), arguments)
+                return outputs if len(outputs) > 1 else outputs[0]
+
+            return implementation
 
         def with_data(arguments: Sequence[Any]) -> Tensors:
             with private.lazy_views():
@@ -88,7 +110,7 @@ class Operator(torch.autograd.Function):
             if private.is_plain(arguments) and not is_tracked(*arguments):
                 return cls.compute(arguments)
             with private.autograd_kernel():
-                return cls._direct_apply(*arguments)
+                return cls.differentiate(arguments)
 
         def with_batch(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
             outputs, out_dims = cls.vmap(info, in_dims, *arguments)
@@ -96,7 +118,7 @@ class Operator(torch.autograd.Function):
 
         _library.impl(kernel.name, for_dispatcher(with_data), "CompositeExplicitAutograd")
         _library.impl(kernel.name, for_dispatcher(with_autograd), "Autograd")
-        fake = for_dispatcher(kernel.allocate)
+        fake = for_dispatcher(cls.allocate)
         torch.library.register_fake(f"torch_fullqr::{kernel.name}", fake, lib=_library)
         torch.library.register_vmap(f"torch_fullqr::{kernel.name}", with_batch, lib=_library)
 
@@ -106,20 +128,46 @@ class Operator(torch.autograd.Function):
         tensors = arguments[: cls.kernel.inputs]
         if not private.is_plain(tensors):
             return cls._dispatch(arguments)
-        return cls._direct_apply(*arguments) if is_tracked(*tensors) else cls.compute(arguments)
+        return cls.differentiate(arguments) if is_tracked(*tensors) else cls.compute(arguments)
+
+    @classmethod
+    def differentiate(cls, arguments: Sequence[Any]) -> Tensors:
+        """Apply it where autograd sees it, in eager mode and beneath the dispatcher alike."""
+        if cls.tangent_levels is not None and private.forward_levels() > cls.tangent_levels:
+            return cls.composed(*arguments)
+        return cls._direct_apply(*arguments)
+
+    @classmethod
+    def composed(cls, *arguments: Any) -> Tensors:
+        """The outputs from other operators, which have every derivative."""
+        raise NotImplementedError
 
     @classmethod
     def route_in_graph(cls, *arguments: Any) -> Tensors:
         """A graph enters a dual level without telling Python, so `route` could miss a tangent."""
-        return cls.apply(*arguments) if private.is_plain(arguments) else cls.route(*arguments)
+        plain = private.is_plain(arguments)
+        return cls.differentiate(arguments) if plain else cls.route(*arguments)
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
-        """The outputs for tensors that hold data."""
+        """The outputs for tensors that hold data. Those that the call lacks may be None."""
         return select.run(cls.kernel, arguments)
 
-    @staticmethod
-    def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
+    @classmethod
+    def allocate(cls, arguments: Sequence[Any]) -> Tensors:
+        """The outputs for tensors that hold none."""
+        return cls.kernel.allocate(arguments)
+
+    @classmethod
+    def _filled(cls, outputs: Optionals, arguments: Sequence[Any]) -> Tensors:
+        """A schema has a tensor for every output."""
+        first, pairs = arguments[0], zip(outputs, cls.kernel.outputs, strict=True)
+        return tuple(
+            cls.kernel.new(first, result, NOTHING) if X is None else X for X, result in pairs
+        )
+
+    @classmethod
+    def saved(cls, arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
         """What the two rules get first: tensors or None, then other values."""
         return arguments
 
@@ -160,6 +208,10 @@ class Operator(torch.autograd.Function):
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
         ctx.set_materialize_grads(False)
+        if cls._constant:
+            ctx.mark_non_differentiable(
+                *(output[i] for i in cls._constant if output[i] is not None)
+            )
 
     @classmethod
     def backward(cls, ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -193,7 +245,8 @@ class Operator(torch.autograd.Function):
                 return value.expand(info.batch_size, *value.shape)
             return value.movedim(axis, 0)
 
-        return cls.call(*map(batched, arguments, in_dims)), (0,) * len(cls.kernel.outputs)
+        whole = tuple(map(batched, arguments, in_dims))
+        return cls._filled(cls.call(*whole), whole), (0,) * len(cls.kernel.outputs)
 
 
 class Constant(Operator):
@@ -214,8 +267,8 @@ class Constant(Operator):
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
-        with full_precision():
-            return cls.kernel.conform(cls.evaluate(*arguments))
+        with values_only():
+            return cls.kernel.conform(cls.evaluate(*arguments), arguments[0].ndim - 2)
 
     @classmethod
     def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:

@@ -16,8 +16,8 @@ class WYFactor(Operator):
 
     kernel = signatures.WY_FACTOR
 
-    @staticmethod
-    def saved(arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
+    @classmethod
+    def saved(cls, arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
         return *arguments, *outputs
 
     @classmethod

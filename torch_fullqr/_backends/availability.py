@@ -14,6 +14,7 @@ from .._base.warning import warn
 from . import native, portable
 from .cuda import check as cuda_check
 from .cuda import launch as cuda
+from .kernel import matrix_shape
 
 
 @dataclass
@@ -81,15 +82,22 @@ def is_large(first: Tensor, *others: Tensor | None) -> bool:
     """Whether they are on a GPU that has kernels, and too large for those."""
     if not cuda.serves(first.device):
         return False
-    shapes = (X.shape[-2:] for X in (first, *others) if X is not None)
+    shapes = (matrix_shape(X.shape[first.ndim - 2 :]) for X in (first, *others) if X is not None)
     return not suits_a_team(first.shape[:-2].numel(), *shapes)
 
 
-def takes_whole(*tensors: Tensor, large_too: bool = False) -> bool:
-    """Whether a whole solver can run on them as one kernel, on the CPU or on a GPU."""
-    if is_dynamo_compiling() or 0 in map(Tensor.numel, tensors):
+def is_built_for(X: Tensor) -> bool:
+    """Whether its device has kernels. This launches nothing, so X may be fake."""
+    return not forced.path if cuda.serves(X.device) else X.is_cpu and _has_kernels()
+
+
+def can_launch(first: Tensor, *others: Tensor | None, large_too: bool = False) -> bool:
+    """Whether a whole solver can run on these plain tensors as one kernel."""
+    if any(X is not None and not X.numel() for X in (first, *others)) or not is_built_for(first):
         return False
-    return is_compiled(*tensors) and (large_too or not is_large(*tensors))
+    if not cuda.serves(first.device):
+        return True
+    return (large_too or not is_large(first, *others)) and has_teams(first)
 
 
 def has_teams(X: Tensor) -> bool:

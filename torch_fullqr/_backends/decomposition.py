@@ -23,7 +23,7 @@ class Decomposition(NamedTuple):
     """`A = Q T Z^H`, apart from what the rank leaves out.
 
     Q and Z have `min(m, n)` columns, of which `rank` are orthonormal and the rest zero. T is upper
-    triangular and invertible, with a real diagonal.
+    triangular and invertible, with a real diagonal that goes on with its least pivot.
     """
 
     Q: Tensor
@@ -85,29 +85,46 @@ def _truncated(
     core = steps.matmul(take_columns(L, columns), U.mH)
     columns, _ = steps.pivots(core)
     inner, T = steps.qr(take_columns(core, columns))
+    least = T.diagonal(dim1=-2, dim2=-1).abs().unsqueeze(-2).where(live, torch.inf).amin(-1, True)
     return Decomposition(
         steps.matmul(Q, inner) * live,
-        torch.where(live & live.mT, T, I),
+        torch.where(live & live.mT, T, I * least.nan_to_num(torch.nan, 1)),
         restore_rows(take_columns(Z, columns), order.gather(-1, rows)) * live,
         rank.to(R.dtype),
         restore_rows((~dead | (rank == k)).mT.to(R.dtype), order),
     )
 
 
-def decompose(steps: Steps, A: Tensor, most: Tensor | None, rule: RankRule) -> Decomposition:
+def slack_of(A: Tensor, rule: RankRule) -> Tensor | None:
+    """For each matrix, the factor on the rule's noise. None if it is 1 or does not apply."""
+    if rule.slack == 1 or rule.rtol >= 0 or not A.numel():
+        return None
+    rows = magnitudes(A).amax(-1, keepdim=True)
+    graded = (rows > 0) & (rows < rule.graded * rows.amax(-2, keepdim=True))
+    return A.new_full((1, 1), rule.slack).where(~graded.any(-2, keepdim=True), 1)
+
+
+def rank_in_steps(steps: Steps, A: Tensor, slack: Tensor | None, rule: RankRule) -> Tensor:
+    """The rank of A, or of the matrix that has this R, as a real 1 x 1 matrix."""
+    return steps.pivot(A, rule.noise, rule.rtol, slack=slack, equilibrate=rule.rtol < 0)[1].real
+
+
+def decompose(
+    steps: Steps, A: Tensor, most: Tensor | None, slack: Tensor | None, rule: RankRule
+) -> Decomposition:
     """The rank is at most `most`."""
     *batch, m, n = A.shape
     if A.numel() == 0:
         return Decomposition(*(A.new_zeros((*batch, *shape)) for shape in DECOMPOSE.shapes(A)))
-    noise, rtol = rule.noise, None if rule.rtol < 0 else rule.rtol
+    noise, slack = rule.noise, slack_of(A, rule) if slack is None else slack
     heavy = HeavyFirst(steps, A)
     # R has the same pivots, and a GPU has no quick way to pivot a tall matrix.
     pivoted = heavy.matrix if may_look(A) or m <= n else steps.qr(heavy.matrix, "r")[1]
-    order, rank = steps.pivots(pivoted, noise, rtol)
+    order, rank = steps.pivots(pivoted, noise, rule.rtol, slack=slack)
     if most is not None:
         rank = rank.minimum(most.real)
-    elif rtol is None:
-        rank = rank.minimum(steps.pivots(pivoted, noise, equilibrate=True)[1])
+    elif rule.rtol < 0:
+        rank = rank.minimum(rank_in_steps(steps, pivoted, slack, rule))
     Q, R = steps.qr(take_columns(heavy.matrix, order))
     Q, full = heavy.restore(Q), rank == n
     if m < n:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._rules.norms import column_norms, column_scales, over, poison, power_of_two
+from .._rules.norms import column_scales, over, poison, power_of_two, squared_norms
 
 
 def eliminate(block: Tensor) -> Tensor:
@@ -11,10 +11,10 @@ def eliminate(block: Tensor) -> Tensor:
     column, rest = block[..., :1], block[..., 1:]
     scale = column_scales(column)
     x = over(column, scale)
-    alpha, norm = x[..., :1, :], column_norms(x)
-    beta = -torch.copysign(norm, alpha.real)
-    pivot = torch.where(norm == 0, 1, alpha - beta)
-    tau = torch.where(norm == 0, 2, -pivot / beta)
+    alpha, norm = x[..., :1, :], squared_norms(x).unsqueeze(-2).sqrt()
+    beta, is_zero = -torch.copysign(norm, alpha.real), norm == 0
+    pivot = torch.where(is_zero, 1, alpha - beta)
+    tau = torch.where(is_zero, 2, -pivot / beta)
     v = x / pivot
     v[..., 0, :] = 1
     rest -= v * (tau.conj() * (v.conj() * rest).sum(-2, keepdim=True))
@@ -29,23 +29,34 @@ def _reflector_count(A: Tensor) -> int:
     return min(m if A.is_complex() else max(m - 1, 0), n)
 
 
+def _scales(A: Tensor) -> Tensor:
+    """Powers of two for the columns. The terms of a reflection can be several times their norms."""
+    return power_of_two(column_scales(A)).clamp(min=1)
+
+
+def _unscaled(packed: Tensor, scales: Tensor) -> Tensor:
+    return packed.tril(-1) + packed.triu() * scales
+
+
 def looped_geqrf(A: Tensor) -> tuple[Tensor, Tensor]:
     """One reflector at a time for the whole batch. Works on any device."""
-    spoiled = poison(A)
-    packed = A - spoiled
+    spoiled, scales = poison(A), _scales(A)
+    packed = over(A - spoiled, scales)
     tau = spoiled.expand(*A.shape[:-2], min(A.shape[-2:]), 1).clone()
     for j in range(_reflector_count(A)):
         tau[..., j : j + 1, :] = eliminate(packed[..., j:, j:])
-    return packed, tau
+    return _unscaled(packed, scales), tau
 
 
 def _vendor_geqrf(A: Tensor) -> tuple[Tensor, Tensor]:
     if not A.is_complex():
-        return torch.geqrf(A)
+        packed, tau = torch.geqrf(A)
+        if not A.is_cpu or (packed.sum() + tau.sum()).isfinite():
+            return packed, tau
     # MKL's complex factors can be wrong from about where the square of a column's norm overflows.
-    scales = power_of_two(column_scales(A)).clamp(min=1)
+    scales = _scales(A)
     packed, tau = torch.geqrf(over(A, scales))
-    return packed.tril(-1) + packed.triu() * scales, tau
+    return _unscaled(packed, scales), tau
 
 
 def lapack_geqrf(A: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from .._base.arguments import real_dtype
 
-Shapes = tuple[Any, ...]  # a kernel that is no operator may have None for a result
-NOTHING = (0, 0)  # the shape of a result that a call does not need
+Shapes = tuple[Any, ...]  # None for a result that a call lacks
+NOTHING = (0, 0)  # stands for such a result where there must be a tensor
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 TEAMS = ("lanes", "columns")
 
@@ -56,8 +56,8 @@ class Kernel:
     passes: int = 1  # over its operands, roughly
     # From the arguments, the entries that one problem works on, if its operands do not show that.
     footprint: Callable[..., int] | None = None
-    # Takes the arguments after a run on the CPU in which the kernel may have met cause to warn.
-    on_alarm: Callable[..., None] | None = None
+    # Whether on the CPU it returns True after its results, when it may have met cause to warn.
+    has_alarm: bool = False
 
     @cached_property
     def inputs(self) -> int:
@@ -79,22 +79,20 @@ class Kernel:
         assert not named, f"{self.name} does not take {list(named)}"
         return *tensors, *options
 
+    def new(self, first: Tensor, result: Parameter, shape: tuple[int, ...]) -> Tensor:
+        """One uninitialized result, for a call with this first tensor."""
+        batch, real = first.shape[:-2], result.kind == "real"
+        dtype = real_dtype(first.dtype) if real else getattr(torch, result.kind, first.dtype)
+        if len(shape) < 2 or result.name in self.row_major:
+            return first.new_empty((*batch, *shape), dtype=dtype)
+        return first.new_empty((*batch, *shape[::-1]), dtype=dtype).mT
+
     def allocate(self, arguments: Sequence[Any]) -> tuple[Any, ...]:
-        """Uninitialized results."""
-        first = arguments[0]
-        batch = first.shape[:-2]
+        """Uninitialized results, with None for those that the call lacks."""
+        first, pairs = arguments[0], zip(self.outputs, self.shapes(*arguments), strict=True)
+        return tuple(None if s is None else self.new(first, result, s) for result, s in pairs)
 
-        def new(result: Parameter, shape: tuple[int, ...]) -> Tensor:
-            real = result.kind == "real"
-            dtype = real_dtype(first.dtype) if real else getattr(torch, result.kind, first.dtype)
-            if len(shape) < 2 or result.name in self.row_major:
-                return first.new_empty((*batch, *shape), dtype=dtype)
-            return first.new_empty((*batch, *shape[::-1]), dtype=dtype).mT
-
-        pairs = zip(self.outputs, self.shapes(*arguments), strict=True)
-        return tuple(None if shape is None else new(result, shape) for result, shape in pairs)
-
-    def conform(self, results: Sequence[Tensor], batch_axes: int = 0) -> tuple[Tensor, ...]:
+    def conform(self, results: Sequence[Any], batch_axes: int = 0) -> tuple[Any, ...]:
         """Results of torch operations, laid out as `allocate` promises.
 
         `batch_axes` tells vectors from matrices, if there are both.
@@ -110,9 +108,9 @@ class Kernel:
                 return rows.new_empty(rows.shape).copy_(rows)
             return rows.view(-1).view(rows.shape)  # settles the strides of axes of size 1
 
-        return tuple(
-            (
-                dense(X) if name in self.row_major or X.ndim < batch_axes + 2 else dense(X.mT).mT
-            ).detach()
-            for (_, name), X in zip(self.outputs, results, strict=True)
-        )
+        def laid_out(X: Tensor, name: str) -> Tensor:
+            by_rows = name in self.row_major or X.ndim < batch_axes + 2
+            return (dense(X) if by_rows else dense(X.mT).mT).detach()
+
+        pairs = zip(results, self.outputs, strict=True)
+        return tuple(X if X is None else laid_out(X, name) for X, (_, name) in pairs)

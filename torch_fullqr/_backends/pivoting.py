@@ -4,12 +4,24 @@ import torch
 from torch import Tensor
 
 from .._base.tolerances import lost_below
-from .._rules.norms import column_norms, over, poison, squared_norms
+from .._rules.norms import (
+    column_norms,
+    column_scales,
+    over,
+    overflow_divisor,
+    poison,
+    squared_norms,
+)
 from .householder import eliminate
 
 
 def pivots(
-    A: Tensor, equilibrate: bool, column_tolerance: float, matrix_tolerance: float, underflow: float
+    A: Tensor,
+    slack: Tensor | None,
+    equilibrate: bool,
+    column_tolerance: float,
+    matrix_tolerance: float,
+    underflow: float,
 ) -> tuple[Tensor, Tensor]:
     """The order of the columns and the rank. Norms are computed afresh at each step."""
     *batch, m, n = A.shape
@@ -17,7 +29,8 @@ def pivots(
     order, rank = positions.clone(), A.real.new_zeros((*batch, 1, 1))
     if m == 0 or n == 0:
         return order.mT.to(A.dtype), rank.to(A.dtype)
-    block = A - poison(A)
+    block = over(A - poison(A), overflow_divisor(column_scales(A).amax(-1, keepdim=True)))
+    tolerance = column_tolerance if slack is None else column_tolerance * slack.real
     original = column_norms(block)
     largest = original.amax(-1, keepdim=True)
     floor = torch.maximum(matrix_tolerance * largest, lost_below(largest, underflow))
@@ -26,7 +39,7 @@ def pivots(
     for j in range(min(m, n)):
         remaining = column_norms(block)
         fraction = remaining / original
-        noise = fraction <= column_tolerance * (1 + squared_norms(C).unsqueeze(-2)).sqrt()
+        noise = fraction <= tolerance * (1 + squared_norms(C).unsqueeze(-2)).sqrt()
         dead = dead | noise | (remaining <= floor)
         score = fraction if equilibrate else remaining
         chosen = torch.where(dead, -1 / remaining, score).argmax(-1, keepdim=True)

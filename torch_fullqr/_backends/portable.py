@@ -65,7 +65,8 @@ def _solve(
     if like_size < torch.inf:  # whatever the pivots, since a look at them would stall a GPU
         missed = residual.mH @ Q  # also what a BLAS lost by adding a long sum in sequence
         W, residual = W + missed, residual - Q @ missed.mH
-    return Z @ steps.divide(W, T, adjoint=not adjoint).mH, residual
+    # The transpose of a product comes out column-major with no copy.
+    return (steps.divide(W, T, adjoint=not adjoint).conj() @ Z.mT).mT, residual
 
 
 def _solve_pullback(

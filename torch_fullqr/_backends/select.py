@@ -1,6 +1,6 @@
 """The one place that decides which implementation runs a kernel."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.precision import full_precision
+from .._base.torch_private import is_profiling, profiled
 from . import availability, memory, native, portable
 from .availability import forced, has_teams, instruction_set, is_large, warn_without_extension
 from .cuda import check as cuda_check
@@ -19,7 +20,9 @@ from .cuda import launch as cuda
 from .decomposition import decompose
 from .kernel import NOTHING, Kernel, matrix_shape
 from .signatures import DECOMPOSE, GEQRF, PIVOTS, QR, QR_PULLBACK
-from .steps import Steps
+from .steps import Steps, may_look
+
+Planner = Callable[[Kernel, Sequence[Any]], native.Run]
 
 _MOST_PLANS = 4096
 _plans: dict[tuple[Any, ...], native.Run] = {}
@@ -97,6 +100,11 @@ def _unless(kernel: Kernel, arguments: Sequence[Any], done: Tensor) -> tuple[Ten
     return cuda_check.prepare(kernel, arguments, None, done.contiguous())(arguments)
 
 
+def decomposition(A: Tensor, *others: Any) -> tuple[Tensor, ...]:
+    """As `run(DECOMPOSE, ...)`, but in any layout, which spares a GPU the copies."""
+    return _decompose(Steps(run), A, *others) if is_large(A) else run(DECOMPOSE, (A, *others))
+
+
 def _decompose(steps: Steps, A: Tensor, *others: Any) -> tuple[Tensor, ...]:
     if A.numel() and has_teams(A) and large.fits(A):
         return large.decompose(Steps(run, _unless), A, *others)
@@ -112,9 +120,10 @@ def _in_torch(kernel: Kernel, path: str) -> native.Run:
     else:
         implementation = portable.PATHS[path][kernel.name]
 
-    def in_torch(arguments: Sequence[Any]) -> tuple[Tensor, ...]:
+    def in_torch(arguments: Sequence[Any]) -> tuple[Any, ...]:
         with full_precision(), torch.no_grad():
-            return kernel.conform(implementation(*arguments))
+            results = kernel.conform(implementation(*arguments))
+        return (*results, True) if kernel.has_alarm and may_look(arguments[0]) else results
 
     return in_torch
 
@@ -168,7 +177,8 @@ def _on_gpu(kernel: Kernel, arguments: Sequence[Any], problem: Problem) -> nativ
     return _in_torch(kernel, "lapack")
 
 
-def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
+def plan(kernel: Kernel, arguments: Sequence[Any]) -> native.Run:
+    """A function that runs the kernel on any arguments that are laid out as these."""
     first, problem = arguments[0], _problem(kernel, arguments)
     if not kernel.only:
         if problem.is_empty:
@@ -181,20 +191,54 @@ def _plan(kernel: Kernel, arguments: Sequence[Any], threads: int) -> native.Run:
         cuda_check.warn_without_kernels(reason)
     if first.is_cpu:
         if vectors := instruction_set():
-            return _on_cpu(kernel, arguments, problem, vectors, threads)
+            return _on_cpu(kernel, arguments, problem, vectors, torch.get_num_threads())
         warn_without_extension()
     return _in_torch(kernel, _torch_path(problem, first.device))
 
 
-def run(kernel: Kernel, arguments: Sequence[Any]) -> tuple[Tensor, ...]:
-    """Run a kernel on real tensors. The choice is made once for each layout of the arguments."""
-    threads = torch.get_num_threads()
-    key: tuple[Any, ...] = (kernel, threads, type(arguments[0]), *arguments[kernel.inputs :])
+def run(kernel: Kernel, arguments: Sequence[Any], plan: Planner = plan) -> tuple[Any, ...]:
+    """Run a kernel on plain tensors. It is planned once for each layout of the arguments."""
+    # Asking for the threads also gives a new Python thread torch's size of team.
+    key: tuple[Any, ...] = (
+        *(kernel, torch.get_num_threads(), type(arguments[0])),
+        *arguments[kernel.inputs :],
+    )
     for a in arguments[: kernel.inputs]:
         key += (None,) if a is None else (a.shape, a.stride(), a.dtype, a.device)
-    plan = _plans.get(key)
-    if plan is None:
+    planned = _plans.get(key)
+    if planned is None:
         if len(_plans) >= _MOST_PLANS:
             _plans.clear()
-        plan = _plans[key] = _plan(kernel, arguments, threads)
-    return plan(arguments)
+        planned = _plans[key] = plan(kernel, arguments)
+    if not is_profiling():
+        return planned(arguments)
+    with profiled(f"torch_fullqr::{kernel.name}"):
+        return planned(arguments)
+
+
+def is_done(done: Tensor) -> bool:
+    """Whether all of these flags on the CPU are set."""
+    return bool(done.item() if done.numel() == 1 else done.all())
+
+
+def finish(
+    results: Sequence[Any], done: Tensor, rest: Callable[..., Sequence[Any]], *arguments: Any
+) -> Sequence[Any]:
+    """Overwrite a kernel's results with those of `rest`, for the problems that are not `done`.
+
+    `done` is a 1 x 1 matrix on the CPU for each problem, and `rest` gets the arguments of those
+    problems alone. A result that is None counts as zero.
+    """
+    if is_done(done):
+        return results
+    chosen = (done[..., 0, 0] == 0).nonzero(as_tuple=True) if done.any() else (...,)
+    found = rest(*(X[chosen] if isinstance(X, Tensor) else X for X in arguments))
+
+    def joined(X: Any, Y: Any) -> Any:
+        if X is None and Y is not None:
+            X = Y.new_zeros((*done.shape[:-2], *Y.shape[1:])) if done.any() else Y
+        if X is not None and X.numel():
+            X[chosen] = 0 if Y is None else Y
+        return X
+
+    return [joined(X, Y) for X, Y in zip(results, found, strict=True)]

@@ -6,12 +6,13 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from .._base.tolerances import ProofRule, RankRule
+from .._base.tolerances import RankRule, Regularity
 from .kernel import NOTHING, TEAMS, Kernel, Shapes
 
-TYPES = ProofRule, RankRule  # of options
+TYPES = Regularity, RankRule  # of options
 
 
 def _qr(A: Tensor, mode: str) -> Shapes:
@@ -43,6 +44,7 @@ QR_PULLBACK = Kernel(
     "G_A",
     lambda Q, R, *_: ((Q.shape[-2], R.shape[-1]),),
     row_major=("G_A",),
+    has_alarm=True,
 )
 GEQRF = Kernel("geqrf", "Tensor A", "packed, tau", lambda A: (A.shape[-2:], (min(A.shape[-2:]), 1)))
 GEQRF_PULLBACK = Kernel(
@@ -51,6 +53,7 @@ GEQRF_PULLBACK = Kernel(
     "G_A",
     lambda packed, *_: (packed.shape[-2:],),
     row_major=("G_A",),
+    has_alarm=True,
 )
 WY_FACTOR = Kernel(
     "wy_factor", "Tensor packed, Tensor tau", "T", lambda _, tau: ((tau.shape[-2], tau.shape[-2]),)
@@ -131,7 +134,8 @@ SUBSTITUTE = Kernel(
 # The order of the columns and the rank. csrc/kernels/pivoting.h explains them.
 PIVOTS = Kernel(
     "pivots",
-    "Tensor A, bool equilibrate, float column_tolerance, float matrix_tolerance, float underflow",
+    "Tensor A, Tensor? slack, bool equilibrate, float column_tolerance, float matrix_tolerance, "
+    "float underflow",
     "order, rank",
     lambda A, *_: ((A.shape[-1], 1), (1, 1)),
 )
@@ -143,15 +147,15 @@ def _decompose(A: Tensor, *_: object) -> Shapes:
     return (m, k), (k, k), (n, k), (1, 1), (n, 1)
 
 
-# The parts of a `decomposition.Decomposition`.
+# The parts of a `decomposition.Decomposition`. `slack` is that of a matrix that A was reduced from.
 DECOMPOSE = Kernel(
     "decompose",
-    "Tensor A, Tensor? most, RankRule rule",
+    "Tensor A, Tensor? most, Tensor? slack, RankRule rule",
     "Q, T, Z, rank, kept",
     _decompose,
     passes=2,
 )
-# Z T^-1 Q^H B, or the same with T^H, and B - Q Q^H B. csrc/kernels/solve.h has the options.
+# Z T^-1 Q^H B, or the same with T^H, and B - Q Q^H B.
 SOLVE = Kernel(
     "solve",
     "Tensor Q, Tensor T, Tensor Z, Tensor B, bool adjoint, float like_size",
@@ -161,10 +165,10 @@ SOLVE = Kernel(
 
 
 def _solve_pullback(Q: Tensor, T: Tensor, Z: Tensor, X: Tensor, *others: Any) -> Shapes:
-    return (Z.shape[-2], Q.shape[-2]) if others[-1] else NOTHING, others[0].shape[-2:]
+    residual, *_, wants_A = others
+    return (Z.shape[-2], Q.shape[-2]) if wants_A else NOTHING, residual.shape[-2:]
 
 
-# The transpose of G_A, and G_B.
 SOLVE_PULLBACK = Kernel(
     "solve_pullback",
     "Tensor Q, Tensor T, Tensor Z, Tensor X, Tensor residual, Tensor? G_X, Tensor? G_residual, "
@@ -174,57 +178,65 @@ SOLVE_PULLBACK = Kernel(
 )
 
 
-def _augmented(A: Tensor, B: Any, b: Any, g: Any, *others: Any) -> Shapes:
-    (m, n), p = A.shape[-2:], 0 if B is None else B.shape[-2]
-    s = next((X.shape[-1] for X in (b, g) if X is not None), n)
-    shapes = {"r": (m, s), "x": (n, s), "l": (p, s), "s": (1, s)}
-    shapes["f"] = (m + max(p, n - p) + p + 1, n)
-    *parts, factors = (
-        shape if name in others[-1] and shape[0] else None for name, shape in shapes.items()
-    )
-    return *parts, (1, 1), factors
+def _least_squares(
+    A: Tensor,
+    B: Tensor | None,
+    rows: Tensor | None,
+    rule: RankRule,
+    adjoint: bool,
+    with_residual: bool,
+    with_factors: bool,
+    only_regular: bool,
+) -> Shapes:
+    m, n = A.shape[-2:]
+    state = least_squares_state(A, with_factors, rule.rtol > 0)
+    if B is None:
+        return None, None, None, (), *state
+    sides = B.shape[A.ndim - 1 :]
+    residual = (n if adjoint else m, *sides) if with_residual else None
+    regular = (1, 1) if with_factors or only_regular else None
+    return (m if adjoint else n, *sides), residual, sides, (), regular, *state[1:]
 
 
-def _augmented_pullback(factors: Tensor, r: Tensor, x: Tensor, l: Any, *others: Any) -> Shapes:
-    (m, s), n, p = r.shape[-2:], x.shape[-2], 0 if l is None else l.shape[-2]
-    shapes = {"A": (n, m), "B": (n, p), "b": (m, s), "g": (n, s), "d": (p, s)}
-    return tuple(shape if name in others[-1] else None for name, shape in shapes.items())
+def least_squares_state(A: Tensor, wanted: bool, truncates: bool) -> Shapes:
+    """The shapes of `regular`, `factors` and `kept`."""
+    m, n = A.shape[-2:]
+    k = torch.sym_min(m, n)
+    return ((1, 1), (m + n + k, k), (n, 1) if truncates else None) if wanted else (None,) * 3
 
 
-# The solvers at full rank, as csrc/kernels/augmented.h describes them. `wanted` has a letter for
-# each optional output.
-AUGMENTED = Kernel(
-    "augmented",
-    "Tensor A, Tensor? B, Tensor? b, Tensor? g, Tensor? d, Tensor? rows, ProofRule rule, "
-    "float damping, int damped, str wanted",
-    "r, x, l, squares, proven, factors",
-    _augmented,
+# `A^+ B` or `A^+H B`, where B may be a vector. `rows` is a matrix that A was reduced from.
+# With `only_regular` the other matrices are left unsolved.
+#
+# The factors are three blocks of k = min(m, n) columns, one above the other: max(m, n), k and k
+# rows. For a regular matrix they hold the plain QR of A, or of its adjoint if A is wide: the
+# reflectors, R, and the adjoint of tau in a first row. For any other they hold the longer of Q and
+# Z, then T, then the shorter.
+LEAST_SQUARES = Kernel(
+    "least_squares",
+    "Tensor A, Tensor? B, Tensor? rows, RankRule rule, bool adjoint, bool with_residual, "
+    "bool with_factors, bool only_regular",
+    "X, residual, real squares, int64 rank, regular, factors, kept",
+    _least_squares,
     only=TEAMS,
-)
-AUGMENTED_PULLBACK = Kernel(
-    "augmented_pullback",
-    "Tensor factors, Tensor r, Tensor x, Tensor? l, Tensor? G_r, Tensor? G_x, Tensor? G_l, "
-    "Tensor? G_squares, str wanted",
-    "G_A_transposed, G_B_transposed, G_b, G_g, G_d",
-    _augmented_pullback,
-    only=TEAMS,
+    has_alarm=True,
 )
 
 
-def _augmented_pushforward(factors: Tensor, r: Any, x: Any, l: Any, *others: Any) -> Shapes:
-    (rows, n), p = factors.shape[-2:], others[-1]
-    s = next(X.shape[-1] for X in (r, *others[2:5]) if X is not None)
-    m = rows - max(p, n - p) - p - 1
-    return (m, s), (n, s), (p, s) if p else NOTHING, NOTHING if r is None else (1, s)
+def _least_squares_pullback(factors: Tensor, _: Any, X: Tensor, r: Tensor, *others: Any) -> Shapes:
+    *_, adjoint, _, wants_A = others
+    axis = factors.ndim - 2
+    m, n = r.shape[axis], X.shape[axis]
+    return ((n, m) if adjoint else (m, n)) if wants_A else None, r.shape[axis:]
 
 
-# Without r, x, l, dA and dB this is a solve with the factors. B has p rows.
-AUGMENTED_PUSHFORWARD = Kernel(
-    "augmented_pushforward",
-    "Tensor factors, Tensor? r, Tensor? x, Tensor? l, Tensor? dA, Tensor? dB, Tensor? db, "
-    "Tensor? dg, Tensor? dd, int p",
-    "dr, dx, dl, dsquares",
-    _augmented_pushforward,
+LEAST_SQUARES_PULLBACK = Kernel(
+    "least_squares_pullback",
+    "Tensor factors, Tensor? regular, Tensor X, Tensor residual, Tensor? G_X, Tensor? G_residual, "
+    "Tensor? G_squares, bool adjoint, float like_size, bool wants_A",
+    "G_A, G_B",
+    _least_squares_pullback,
+    row_major=("G_A",),
     only=TEAMS,
 )
 
@@ -243,45 +255,79 @@ REDUCE = Kernel(
     only=TEAMS,
     on_gpu=False,
 )
+NORMS = Kernel("norms", "Tensor A", "real norms", lambda A: ((1, A.shape[-1]),), only=TEAMS)
 
 
-def _least_squares(A: Tensor, B: Tensor, *options: Any) -> Shapes:
-    (m, n), s = A.shape[-2:], B.shape[-1]
-    side = () if "v" in options[-1] else (s,)
-    shapes = {"x": (n, *side), "r": (m, *side), "s": side, "k": ()}
-    return tuple(shape if name in options[-1] else None for name, shape in shapes.items())
+def _augmented(A: Tensor, B: Tensor, b: Any, g: Any, d: Any, _: Any, with_factors: bool) -> Shapes:
+    (m, n), p, s = A.shape[-2:], B.shape[-2], (g if b is None else b).shape[-1]
+    r, l = ((m, s), (p, s)) if with_factors or b is None else (NOTHING, NOTHING)
+    factors = (m + torch.sym_max(p, n - p) + p + 1, n) if with_factors else NOTHING
+    return r, (n, s), l, (1, s), (1, 1), factors
 
 
-# `wanted` has "x" for the solution, "r" for the residual, "s" for its squared norms and "k" for the
-# rank. With "v", B is one column, and they have no axis for it.
-LEAST_SQUARES = Kernel(
-    "least_squares",
-    "Tensor A, Tensor B, RankRule rule, str wanted",
-    "X, residual, real squares, int64 rank",
-    _least_squares,
+# The system of csrc/kernels/augmented.h, for b and d or else for g. The first has r and l only for
+# the sake of derivatives.
+AUGMENTED = Kernel(
+    "augmented",
+    "Tensor A, Tensor B, Tensor? b, Tensor? g, Tensor? d, Regularity rule, bool with_factors",
+    "r, x, l, squares, regular, factors",
+    _augmented,
     only=TEAMS,
 )
-NORMS = Kernel(
-    "norms",
-    "Tensor A",
-    "real norms",
-    lambda A: ((1, A.shape[-1]),),
+
+
+def _augmented_pullback(factors: Tensor, r: Tensor, x: Tensor, l: Tensor, *others: Any) -> Shapes:
+    (m, s), n, p, (*_, wants_A, wants_B) = r.shape[-2:], x.shape[-2], l.shape[-2], others
+    matrices = (m, n) if wants_A else NOTHING, (p, n) if wants_B else NOTHING
+    return *matrices, (m, s), (n, s), l.shape[-2:]
+
+
+# Here and below, l has no entries if there are no constraints.
+AUGMENTED_PULLBACK = Kernel(
+    "augmented_pullback",
+    "Tensor factors, Tensor r, Tensor x, Tensor l, Tensor? G_r, Tensor? G_x, Tensor? G_l, "
+    "Tensor? G_squares, bool wants_A, bool wants_B",
+    "G_A, G_B, G_b, G_g, G_d",
+    _augmented_pullback,
+    row_major=("G_A", "G_B"),
     only=TEAMS,
 )
-# The basis, and a flag that csrc/kernels/null_space.h explains. A string only shapes the outputs.
+
+
+def _augmented_pushforward(factors: Tensor, r: Any, x: Any, l: Any, *others: Any) -> Shapes:
+    _, _, db, dg, dd, m, p = others
+    s = next(X.shape[-1] for X in (r, db, dg, dd) if X is not None)
+    return (
+        (m, s),
+        (factors.shape[-1], s),
+        (p, s) if p else NOTHING,
+        NOTHING if r is None else (1, s),
+    )
+
+
+# Without r, x, l, dA and dB this is a solve with the factors. A has m rows, and B has p.
+AUGMENTED_PUSHFORWARD = Kernel(
+    "augmented_pushforward",
+    "Tensor factors, Tensor? r, Tensor? x, Tensor? l, Tensor? dA, Tensor? dB, Tensor? db, "
+    "Tensor? dg, Tensor? dd, int m, int p",
+    "dr, dx, dl, dsquares",
+    _augmented_pushforward,
+    only=TEAMS,
+)
 NULL_SPACE = Kernel(
     "null_space",
-    "Tensor A, RankRule rule, str rank",
-    "N, flag",
-    lambda A, *options: ((A.shape[-1], A.shape[-1] - int(options[-1])), (1, 1)),
+    "Tensor A, RankRule rule, int rank",
+    "N",
+    lambda A, _, rank: ((A.shape[-1], A.shape[-1] - rank),),
     only=TEAMS,
     passes=4,
 )
 NULL_SPACE_PULLBACK = Kernel(
     "null_space_pullback",
     "Tensor A, Tensor G, RankRule rule",
-    "G_A_transposed",
-    lambda A, *_: ((A.shape[-1], A.shape[-2]),),
+    "G_A",
+    lambda A, *_: (A.shape[-2:],),
+    row_major=("G_A",),
     only=TEAMS,
     passes=4,
 )

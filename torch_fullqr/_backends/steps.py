@@ -1,6 +1,7 @@
 """The kernels as steps of a longer computation on tensors that hold data."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,24 +36,29 @@ class Steps:
         U = U.mH if adjoint else U
         return self.run(SUBSTITUTE, (B.resolve_conj(), U.resolve_conj(), adjoint, False))[0]
 
-    def pivots(
+    def pivots(self, *arguments: Any, **options: Any) -> tuple[Tensor, Tensor]:
+        """`pivot`, with the order as a vector of int64, and a real rank."""
+        order, rank = self.pivot(*arguments, **options)
+        return order.real.squeeze(-1).to(torch.int64), rank.real
+
+    def pivot(
         self,
         A: Tensor,
         noise: float = 0.0,
-        rtol: float | None = None,
+        rtol: float = -1.0,
+        *,
+        slack: Tensor | None = None,
         equilibrate: bool = False,
         done: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """The order of the columns, with the live ones first, and the rank as a real 1 x 1 matrix.
+    ) -> tuple[Tensor, ...]:
+        """The order of the columns, with the live ones first, and the rank: columns of A's dtype.
 
-        That is decided by `rtol`, or if it is None by the relative `noise`. Only equilibrated
-        pivoting makes the second independent of the scales. Where the 1 x 1 mask `done` holds, the
-        results may be anything.
+        That is decided by `rtol`, or if it is negative by the relative `noise` times the `slack`.
+        Only equilibrated pivoting makes the second independent of the scales. Where the 1 x 1 mask
+        `done` holds, the results may be anything.
         """
-        tolerances = (noise, 0.0) if rtol is None else (0.0, rtol)
-        arguments = A.resolve_conj(), equilibrate, *tolerances, underflow_tolerance(A.dtype)
+        tolerances = (noise, 0.0) if rtol < 0 else (0.0, rtol)
+        arguments = A.resolve_conj(), slack, equilibrate, *tolerances, underflow_tolerance(A.dtype)
         if self.unless and done is not None:
-            order, rank = self.unless(PIVOTS, arguments, done)
-        else:
-            order, rank = self.run(PIVOTS, arguments)
-        return order.real.squeeze(-1).to(torch.int64), rank.real
+            return self.unless(PIVOTS, arguments, done)
+        return self.run(PIVOTS, arguments)

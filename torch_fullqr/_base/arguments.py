@@ -112,6 +112,14 @@ def is_ready(first: Tensor, *others: Tensor) -> bool:
     return first.ndim >= 2 and first.dtype in KERNEL_DTYPES
 
 
+def is_aligned(A: Tensor, B: Tensor) -> bool:
+    """Whether `A X = B` needs no promotion and no broadcasting. B may be a vector."""
+    if not is_ready(A, B) or (A.is_complex() and (A.is_conj() or B.is_conj())):
+        return False
+    rows, shape = A.shape[:-1], B.shape
+    return shape[:-1] == rows or shape == rows
+
+
 def matrix(caller: str, A: Tensor) -> tuple[Tensor, torch.dtype]:
     """`promote` for the single argument `A`."""
     if is_ready(A):

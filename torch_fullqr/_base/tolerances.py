@@ -14,22 +14,37 @@ LIKE_SIZE = 256
 BLOCKED_ERROR = 16
 # Sums of no more terms stay within the rank tolerance even if their errors all have one sign.
 _SHORT = 32
+# Double precision also has room for the rounding that data bring with them, as when a large mean
+# was subtracted: this many eps for each row or column, up to a limit that keeps the rank of NIST's
+# Filip with a margin of 600.
+_DATA_ERROR, _MOST_DATA_ERROR = 4, 4096
+# There is no such room if some row is this much lighter than another: it may hold a small pivot.
+_GRADED = 2.0**-20
+# A column below this many eps times the longest may be the rounding of a zero, as cos(pi / 2) is.
+_NEGLIGIBLE = 8
+# A matrix near overflow is scaled by this. It leaves room for columns of four million such entries,
+# and costs digits only in entries that are within its reciprocal of underflow.
+HEADROOM = 2.0**-12
 
 
-class ProofRule(NamedTuple):
-    """Where plain Householder QR is known to be right."""
+class Regularity(NamedTuple):
+    """Which matrices are regular: plain Householder QR is all that they need."""
 
     noise: float  # the least singular value with unit columns
     rtol: float  # the least ratio of the singular values
     underflow: float  # the least singular value, and the reciprocal of the longest column
     like_size: float  # beyond this ratio a row is light
+    negligible: float  # below this ratio a column is cause to warn; 0 for silence
 
 
 class RankRule(NamedTuple):
-    """How the rank is decided."""
+    """How the rank is decided. docs/solvers.md states the rule."""
 
-    proof: ProofRule
+    regular: Regularity
     noise: float  # the rounding error of a unit column
+    slack: float  # multiplies that, unless the rows are graded
+    graded: float  # the ratio of the lightest row to the heaviest below which they are
+    blocked_error: float  # a pivot of R within this factor of the noise leaves doubt
     rtol: float  # negative for the default rule
 
 
@@ -64,33 +79,43 @@ def lost_below(largest: Tensor, underflow: float) -> Tensor:
     return (limits.eps * largest).clamp(limits.tiny, max(underflow, limits.tiny))
 
 
-@lru_cache(maxsize=1024)
-def proof_rule(
-    dtype: torch.dtype, m: int, n: int, rtol: float | None, rows: int = 0, damped: bool = False
-) -> ProofRule:
-    """For a matrix that is m x n before it is made tall.
+def negligible_ratio(dtype: torch.dtype) -> float:
+    """A column that is this much shorter than the longest may be rounding noise throughout."""
+    return _NEGLIGIBLE * torch.finfo(dtype).eps
 
-    If it stands for a taller matrix, `rows` has that one's height.
-    """
-    size = max(m, n, rows)
-    # With damping the rank is full, so there is no deficiency for rounding errors to hide.
-    noise = 2 * rank_tolerance(dtype, size) * (BLOCKED_ERROR if size > _SHORT and not damped else 1)
+
+@lru_cache(maxsize=1024)
+def rank_rule(
+    dtype: torch.dtype,
+    m: int,
+    n: int,
+    rtol: float | None,
+    rows: int = 0,
+    warns: bool = False,
+    damped: bool = False,
+) -> RankRule:
+    """For a matrix of m x n. If it stands for a taller one, `rows` has that one's height."""
+    size, eps = max(m, n, rows), torch.finfo(dtype).eps
+    noise, slack = rank_tolerance(dtype, size), 1.0
+    if eps == torch.finfo(torch.float64).eps:
+        slack = max(min(_DATA_ERROR * size, _MOST_DATA_ERROR) * eps / noise, 1.0)
+    # With a ridge the rank is full, so there is no deficiency for rounding errors to hide.
+    blocked_error = BLOCKED_ERROR if size > _SHORT and not damped else 1
+    clear = 2 * noise * slack * blocked_error
     # Of a wide matrix the kernel equilibrates the rows, which says nothing of the columns, and the
     # last pivot may be sqrt(n) times smaller than the least singular value.
-    least = max((rtol or 0.0) * n**0.5, noise / m**0.5) if 0 < m < n else rtol or 0.0
-    return ProofRule(noise, least, underflow_tolerance(dtype), LIKE_SIZE)
+    least = max((rtol or 0.0) * n**0.5, clear / m**0.5) if 0 < m < n else rtol or 0.0
+    negligible = negligible_ratio(dtype) if warns and rtol is None else 0.0
+    regular = Regularity(clear, least, underflow_tolerance(dtype), LIKE_SIZE, negligible)
+    return RankRule(regular, noise, slack, _GRADED, blocked_error, -1.0 if rtol is None else rtol)
 
 
-@lru_cache(maxsize=1024)
-def rank_rule(dtype: torch.dtype, m: int, n: int, rtol: float | None, rows: int = 0) -> RankRule:
-    """Likewise."""
-    noise = rank_tolerance(dtype, max(m, n, rows))
-    return RankRule(proof_rule(dtype, m, n, rtol, rows), noise, -1.0 if rtol is None else rtol)
-
-
-def unscaled_condition(dtype: torch.dtype) -> float:
-    """Up to this condition number, constrained problems are solved without scaling them first."""
-    return max(4.0 * LIKE_SIZE, torch.finfo(dtype).eps ** -0.25)
+@lru_cache
+def constrained_rule(dtype: torch.dtype, warns: bool) -> Regularity:
+    """The kernel does not scale a constrained problem, and so can lose its condition number."""
+    least = min(1 / (4 * LIKE_SIZE), torch.finfo(dtype).eps ** 0.25)
+    negligible = negligible_ratio(dtype) if warns else 0.0
+    return Regularity(least, least, underflow_tolerance(dtype), LIKE_SIZE, negligible)
 
 
 def consistency_tolerance(dtype: torch.dtype) -> float:

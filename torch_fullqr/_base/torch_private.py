@@ -12,11 +12,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import reduce
 from operator import or_
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import _C, Tensor
-from torch.autograd import forward_ad
+from torch._subclasses.fake_tensor import FakeTensor
+from torch._subclasses.functional_tensor import FunctionalTensor
+from torch.autograd import forward_ad, profiler
 from torch.compiler import is_dynamo_compiling
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -126,6 +128,17 @@ def is_recorded() -> bool:
     return _C._dispatch_tls_is_dispatch_key_included(_C.DispatchKey.PreDispatch)
 
 
+def is_profiling() -> bool:
+    """Whether `torch.profiler` is on. It sees no kernel that passes the dispatcher by."""
+    return getattr(profiler, "_is_profiler_enabled", False)
+
+
+# A range of that profiler, which it lists as an operator and not as an annotation of the user's.
+profiled: Callable[[str], AbstractContextManager[Any]] = _optional(
+    "_profiler._RecordFunctionFast", profiler.record_function
+)
+
+
 def is_free_to_read(tensor: Tensor) -> bool:
     """Whether Python may branch on the values: none would stall, and nothing records or batches."""
     return _bits(_tensor_keys(_unwrapped(tensor))) in _PLAIN_ON_CPU and not is_recorded()
@@ -168,6 +181,11 @@ def forward_mode_active() -> bool:
     return entered and _C._is_fwd_grad_enabled()
 
 
+def forward_levels() -> int:
+    """How many `jvp` enclose the caller."""
+    return max(sum(_transforms()), forward_mode_active())
+
+
 def has_tangent(tensor: Tensor) -> bool:
     """Whether it is a dual tensor of `forward_ad`. No other thread can change the answer."""
     return forward_mode_active() and forward_ad.unpack_dual(tensor, level=0).tangent is not None
@@ -198,6 +216,11 @@ def is_fake(tensor: Tensor) -> bool:
     return _bits(
         _tensor_keys(tensor)
     ) not in _PLAIN_TENSOR and torch._subclasses.fake_tensor.is_fake(tensor)
+
+
+def is_traced(value: object) -> TypeGuard[Tensor]:
+    """Whether it stands for an ordinary tensor while `torch.export` or the like traces."""
+    return type(value) in (FakeTensor, FunctionalTensor)
 
 
 def faking() -> bool:
@@ -240,6 +263,22 @@ def lazy_views() -> Iterator[None]:
     """
     allow, keys = _C._SetExcludeDispatchKeyGuard, _C.DispatchKey
     with allow(keys.Conjugate, False), allow(keys.Negative, False):
+        yield
+
+
+@contextmanager
+def own_autograd() -> Iterator[None]:
+    """Lets an operator's implementation record a graph of its own, whatever is around it."""
+    allow, keys = _C._SetExcludeDispatchKeyGuard, _C.DispatchKey
+    with ExitStack() as stack:
+        if _transforms():  # which `without_transforms` has only hidden
+            stack.enter_context(without_transforms())  # for the keys that it restores
+            stack.enter_context(torch._functorch.pyfunctorch.temporarily_clear_interpreter_stack())
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(allow(keys.AutogradFunctionality, False))
+        stack.enter_context(allow(keys.ADInplaceOrView, False))
+        stack.enter_context(torch.enable_grad())
         yield
 
 

@@ -9,10 +9,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._autograd.general import as_integers
+from .._backends.least_squares import Options
 from .._factorizations.explicit import factor
-from .._factors.factored import Factored
 from .._factors.rows import Rows
-from .._rules.triangular import pad
+from .._rules.least_squares import with_ridge
+from .._rules.norms import squared_norms
+from .._rules.triangular import pad, top
 from .collectives import from_first, gather, total
 from .tsqr import split_factored
 
@@ -23,14 +26,20 @@ _MESSAGE_BYTES = 1024
 class Ranks(Rows):
     """Every rank must make the same calls in the same order."""
 
-    are_local = False
-
     def __init__(self, group: Any, counts: list[int]) -> None:
         super().__init__(counts)
         self.group = group
 
-    def factored(self, A: Tensor, rtol: float | None, added: int = 0) -> Factored:
-        return split_factored(A, rtol, self.group, [count + added for count in self.counts])
+    def _solve(
+        self, A: Tensor, B: Tensor, options: Options, ridge: Tensor | None, for_loss: bool
+    ) -> tuple[Tensor, ...]:
+        m, added = A.shape[-2], 0 if ridge is None else A.shape[-1]
+        A, B = with_ridge(A, B, ridge if ridge is None else ridge / len(self.counts))
+        counts = [count + added for count in self.counts]
+        factors = split_factored(A, options.rtol, self.group, counts, options.warns)
+        X, residual = factors.solve(B)
+        squares = self.total(squared_norms(residual))
+        return X, top(residual, m), squares, as_integers(factors.rank).squeeze(-1)
 
     def total(self, X: Tensor) -> Tensor:
         return total(X, self.group)

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from .._autograd.arithmetic import matmul
+from .._autograd.fused import on_values
+from .._autograd.general import Factored, Solve, Truncate, compressed, truncated
 from .._autograd.operator import Optionals, Tensors, or_zeros
-from .._autograd.solvers import Solve, Truncate
-from .._factors.factored import Factored, after_truncation, compressed
+from .._backends.rank import warn_of_tiny_columns
 from .._rules.least_squares import Solver, least_pivot, solve_pullback
 from .._rules.triangular import identity, pad
 from .collectives import from_first, gather, total
@@ -68,7 +69,9 @@ class _SplitFactored(Factored):
         return X, residual
 
 
-def split_factored(A: Tensor, rtol: float | None, group: Any, rows: list[int]) -> Factored:
+def split_factored(
+    A: Tensor, rtol: float | None, group: Any, rows: list[int], warns: bool = False
+) -> Factored:
     """Factor the matrix of which each rank has `rows[rank]` rows, and this one has A."""
     n = A.shape[-1]
     local, R = compressed(A, rtol)
@@ -81,7 +84,9 @@ def split_factored(A: Tensor, rtol: float | None, group: Any, rows: list[int]) -
     parts = flat.split([X.numel() for X in factors])
     Q, T, Z, rank, kept = (part.view(X.shape) for part, X in zip(parts, factors, strict=True))
     if rtol:
-        A = after_truncation(A, kept, lambda M: split_factored(M, 0.0, group, rows))
+        A = truncated(A, kept, lambda M, rtol: split_factored(M, rtol, group, rows))
+    elif warns and rtol is None:
+        on_values(warn_of_tiny_columns, lambda _: None, stacked)
     result = _SplitFactored(A, matmul(local, Q.split(heights, -2)[group.rank()]), T, Z, rank, False)
     result.group = group
     return result

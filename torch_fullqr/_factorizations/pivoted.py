@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._autograd.solvers import OrderColumns, as_integers
+from .._autograd.general import OrderColumns, as_integers
 from .._base.arguments import check_choice, check_rtol, matrix
 from .._rules.triangular import take_columns
 from .explicit import MODES, Mode, factor, finish

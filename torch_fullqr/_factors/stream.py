@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .._autograd.arithmetic import matmul
-from .._base.arguments import cast
-from .factored import compressed
-from .full_rank import squares_of
+from .._autograd.general import compressed
+from .._base.arguments import cast, real_dtype
+from .._rules.norms import squared_norms
 
 # Rows are gathered until there are this many, and 16 for each column, so that few merges add their
 # cost and their rounding.
@@ -16,7 +16,7 @@ _GATHERED = 4096
 def _shortened(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     Q, S = compressed(A, None)
     C = matmul(Q.mH, B)
-    return S, C, squares_of(B - matmul(Q, C))
+    return S, C, squared_norms(B - matmul(Q, C))
 
 
 class Stream:
@@ -43,15 +43,16 @@ class Stream:
         if self._waiting:
             self._merge()
         assert self._merged is not None
-        A, B, squares = (cast(M, dtype) for M in self._merged)
-        return A, B, squares
+        A, B, squares = self._merged
+        return cast(A, dtype), cast(B, dtype), cast(squares, real_dtype(dtype))
 
     def _merge(self) -> None:
         A, B = (torch.cat(parts, -2) for parts in zip(*self._waiting, strict=True))
         self._waiting, self._waiting_rows = [], 0
         # In single precision a long stream would round its last batches away. MPS has no other.
         precise = A.dtype if A.is_mps else torch.promote_types(A.dtype, torch.float64)
-        A, B, squares = (cast(M, precise) for M in _shortened(A, B))
+        A, B, squares = _shortened(A, B)
+        A, B, squares = cast(A, precise), cast(B, precise), cast(squares, real_dtype(precise))
         if self._merged is not None:
             old_A, old_B, old_squares = self._merged
             A, B, more = _shortened(torch.cat([old_A, A], -2), torch.cat([old_B, B], -2))

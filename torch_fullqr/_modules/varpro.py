@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._autograd.augmented import UNDAMPED, Damping
+from .._autograd.arithmetic import times
+from .._backends.least_squares import Options
 from .._base.arguments import (
     batch_shape,
     cast,
@@ -22,11 +23,8 @@ from .._base.arguments import (
 )
 from .._base.tolerances import LIKE_SIZE
 from .._base.torch_private import exporting, is_fake, transform_active
-from .._factors import full_rank
-from .._factors.factored import times
 from .._factors.rows import Rows
 from .._rules.norms import column_scales, magnitudes
-from .._rules.triangular import top
 from .._solvers.system import System, locate, shaped, shortened, system
 from .sharding import Method, call_gathered, gathering, in_step, is_sharded
 from .unshaped import Unshaped
@@ -174,7 +172,7 @@ class VarPro(nn.Module):
         Returns:
             The loss over all the samples, with no gradient.
         """
-        lacking: list[Tensor] = []
+        rest: list[Tensor] = []
 
         def consume(features: Method) -> tuple[System, Tensor]:
             return shortened(self._system(batch, features) for batch in batches)
@@ -183,11 +181,11 @@ class VarPro(nn.Module):
             with gathering(self, self._features) as (features, groups):
                 device = self.coefficients.device
                 found, squares = in_step("VarPro.refit", consume, features, groups, device)
-            lacking.append(squares)
+            rest.append(squares)
             return found
 
         found, rows = self._locate(self.coefficients, read)
-        X, loss, _ = self._solve(found, rows, *lacking)
+        X, loss, _ = self._solve(found, rows, *rest)
         self._store(shaped(X, found.vector, found.dtype), found.vector)
         return loss
 
@@ -213,30 +211,26 @@ class VarPro(nn.Module):
         return locate("VarPro", self._group.value, like, validate, options)
 
     def _solve(
-        self, found: System, rows: Rows, lacking: Tensor | None = None
+        self, found: System, rows: Rows, rest: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """X, the loss and `A @ X`."""
         A, B = found.A, found.B
-        (m, n), entries = A.shape[-2:], max(sum(rows.counts) * B.shape[-1], 1)
-        damping = UNDAMPED
-        if self.ridge:  # each rank has an equal share
-            damping = Damping((self.ridge * entries / len(rows.counts)) ** 0.5, n - self._has_bias)
-        if fused := rows.are_local and lacking is None and full_rank.regression(A, B, damping):
-            X, squares, fitted = fused
-        else:
-            damped, sides = full_rank.damped(A, B, damping)
-            X, residual = rows.factored(damped, None, damping.unknowns).solve(sides)
-            squares = full_rank.squares_of(residual)
-            fitted = _with_derivatives(times(A.detach(), X.detach()), B - top(residual, m))
-        squares = squares if lacking is None else squares + lacking
-        loss = rows.total(squares.real.sum()) / (entries * prod(squares.shape[:-1]))
+        entries, ridge = max(sum(rows.counts) * B.shape[-1], 1), None
+        if self.ridge:
+            ridge = A.new_full(A.shape[-1:], self.ridge * entries, dtype=real_dtype(A.dtype))
+            if self._has_bias:
+                ridge[-1:].zero_()
+        X, residual, squares, _ = rows.solve(A, B, Options(with_residual=True), ridge, True)
+        fitted = _with_derivatives(times(A.detach(), X.detach()), B - residual)
+        total = squares.sum() if rest is None else squares.sum() + rows.total(rest.sum())
+        loss = total / (entries * prod(squares.shape[:-1]))
         return X, cast(loss, real_dtype(found.dtype)), fitted
 
     def _store(self, coefficients: Tensor, vector: bool) -> None:
-        # A tensor must not outlive its torch.func transform, nor an exported buffer change shape.
-        if transform_active() or exporting():
-            return
         compiled = torch.compiler.is_dynamo_compiling()
+        # A tensor must not outlive its torch.func transform, nor an exported buffer change shape.
+        if transform_active() or (exporting() and (compiled or is_fake(coefficients))):
+            return
         if not compiled and is_fake(coefficients) and not is_fake(self.coefficients):
             return
         # Outside inference mode, nothing could write to buffers that were made in it.

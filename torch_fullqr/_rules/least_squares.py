@@ -26,11 +26,30 @@ class Solver(NamedTuple):
 
 
 def least_pivot(T: Tensor) -> Tensor:
-    """Of a constant triangular factor, apart from its ones beyond the rank, as a 1 x 1 matrix."""
+    """Of a constant triangular factor, as a 1 x 1 matrix."""
     if T.shape[-1] == 0:
         return T.real.new_ones(())
-    pivots = T.diagonal(dim1=-2, dim2=-1).abs()
-    return pivots.where(pivots != 1, pivots.amax(-1, keepdim=True)).amin(-1)[..., None, None]
+    return T.diagonal(dim1=-2, dim2=-1).abs().amin(-1)[..., None, None]
+
+
+def weighted(A: Tensor, B: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """With each row times its weight. B may be a vector, and the weights are one."""
+    if weights is None:
+        return A, B
+    return A * weights.unsqueeze(-1), B * (weights.unsqueeze(-1) if B.ndim == A.ndim else weights)
+
+
+def with_ridge(A: Tensor, B: Tensor, ridge: Tensor | None) -> tuple[Tensor, Tensor]:
+    """With the penalty `sum(ridge_j |X_j|^2)` as rows of its own. B may be a vector."""
+    if ridge is None:
+        return A, B
+    more = (0, 0, 0, A.shape[-1]) if B.ndim == A.ndim else (0, A.shape[-1])
+    return torch.cat([A, ridge.sqrt().diag_embed()], -2), torch.nn.functional.pad(B, more)
+
+
+def plus(X: Any, Y: Any) -> Any:
+    """The sum, where None stands for zero."""
+    return Y if X is None else X if Y is None else X + Y
 
 
 def _lift(solver: Solver) -> Tensor:
@@ -62,8 +81,14 @@ def solve_pullback(
     G_X: Tensor | None,
     G_residual: Tensor | None,
     wants_A: bool,
+    G_squares: Tensor | None = None,
 ) -> tuple[Tensor | None, Tensor]:
-    """`G_A` and `G_B`. One cotangent may be absent."""
+    """`G_A` and `G_B`. Any two cotangents may be absent. That of the squares is a row."""
+    # X is optimal, so the squares need no solve.
+    by_squares = None if G_squares is None else residual * (2 * G_squares)
+    if G_X is None and G_residual is None:
+        assert by_squares is not None
+        return solver.matmul(-X.conj(), by_squares.mT).mT if wants_A else None, by_squares
     left, right = [], []  # G_A is the sum of their outer products
     lift = _lift(solver)
     if G_X is None:
@@ -73,13 +98,14 @@ def solve_pullback(
     else:
         G_B, in_null_space = solver.solve_adjoint(G_X)
         if not wants_A and G_residual is None:
-            return None, G_B
+            return None, plus(G_B, by_squares)
         H = solver.row_share(G_B)
         F, outside = solver.solve((H if G_residual is None else H - G_residual) * lift)
         if G_residual is not None:
             G_B = G_B - outside / lift
         left.append(solver.solve_adjoint(solver.column_share(X) * solver.unit)[0])
         right.append(in_null_space / solver.unit)
+    G_B = plus(G_B, by_squares)
     if not wants_A:
         return None, G_B
     L, R = (
@@ -87,6 +113,11 @@ def solve_pullback(
         torch.cat([-X, F, *right], -1),
     )
     return solver.matmul(R.conj(), L).mT, G_B  # transposed, to come out by rows
+
+
+def squares_pushforward(residual: Tensor, change: Tensor) -> Tensor:
+    """As a real row: the tangent of the squares, given that of the residual or of `B - A X`."""
+    return 2 * (residual.conj() * change).real.sum(-2, keepdim=True)
 
 
 def transposed_pullback(solver: Solver, X: Tensor, *others: Any) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._base.tolerances import HEADROOM
+
 
 def over(X: Tensor, divisor: Tensor) -> Tensor:
     """X over a real divisor. Complex division would overflow at a subnormal one."""
@@ -42,5 +44,12 @@ def squared_norms(X: Tensor) -> Tensor:
 
 
 def power_of_two(size: Tensor) -> Tensor:
-    """A divisor near `size` that adds no rounding: 1 where the size is 0 or not finite."""
-    return (size.log2() - 0.5).floor().nan_to_num(0, 0, 0).exp2()
+    """A divisor near `size` that adds no rounding: 1 for 0 or NaN, the largest at overflow."""
+    highest = 127 if size.dtype == torch.float32 else 1023
+    return (size.log2() - 0.5).floor().nan_to_num(0, highest, 0).exp2()
+
+
+def overflow_divisor(size: Tensor) -> Tensor:
+    """1, unless `size` is near overflow: then what gives a factorization the room that it needs."""
+    most = torch.finfo(size.dtype).max
+    return size.clamp(most * HEADROOM, most) / (most * HEADROOM)

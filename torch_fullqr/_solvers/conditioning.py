@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._autograd.pair import Pair
 from .._base.arguments import cast, matrix_pair, real_dtype
-from .._factors.pair import Pair
 from .._rules.norms import poison
 
 Map = Callable[[Tensor], Tensor]

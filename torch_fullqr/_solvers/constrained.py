@@ -1,12 +1,11 @@
 """Equality-constrained least squares (LSE) and the generalized linear model (GLM)."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._autograd.failures import refuse
+from .._autograd.constrained import Constrained, Results, checked
 from .._base.arguments import (
     batch_shape,
     broadcast,
@@ -15,35 +14,13 @@ from .._base.arguments import (
     expand,
     is_vector,
     promote,
+    resolved,
     right_hand_side,
 )
-from .._base.tolerances import (
-    consistency_tolerance,
-    lost_below,
-    rank_tolerance,
-    underflow_tolerance,
-)
-from .._factors import full_rank
-from .._factors.factored import times
-from .._factors.pair import Pair
-from .._factors.sizes import column_sizes, whole_size
-from .._rules.norms import over, power_of_two
+from .._base.folding import Folding
 from .system import shaped, shaped_squares
 
-_INCONSISTENT, _NOT_UNIQUE = 1, 2
-_LSE_INCONSISTENT = (
-    "lse: the constraints are inconsistent{where}: the rows of `B` are dependent and `d` is not "
-    "in its range. lse_ex reports this for each problem without raising."
-)
-_LSE_NOT_UNIQUE = (
-    "lse: the solution is not unique{where}: `A` and `B` have a null vector in common, so the rank "
-    "of [A; B] is below the number of unknowns. lse_ex reports this for each problem without "
-    "raising."
-)
-_GLM_INCONSISTENT = (
-    "glm: the model is inconsistent{where}: the rank of [A B] is below its number of rows and `b` "
-    "is not in its range. glm_ex reports this for each problem without raising."
-)
+_NOT_UNIQUE = 2
 
 
 class LSEResult(NamedTuple):
@@ -68,39 +45,31 @@ class GLMExResult(NamedTuple):
     info: Tensor
 
 
-def _inconsistent(left: Tensor, b: Tensor, *terms: tuple[Tensor, Tensor]) -> Tensor:
-    """Whether what is `left` of `b = sum(M X)` exceeds rounding, for some right-hand side."""
-    size = b.detach().abs()
-    for M, X in terms:
-        size = size + times(M.detach().abs(), X.detach().abs())
-    left, tolerance = left.detach(), consistency_tolerance(b.dtype)
-    length = column_sizes(left)
-    # `left` combines the equations that contradict each other. The others add only their rounding.
-    involved = (over(left, length).abs() * size).sum(-2, keepdim=True)
-    rounding = column_sizes(b)
-    for M, X in terms:
-        rounding = rounding + whole_size(M) * column_sizes(X)
-    rounding = rank_tolerance(b.dtype, b.shape[-2]) * rounding
-    limit = (tolerance * involved).maximum(rounding).minimum(tolerance * column_sizes(size))
-    return (length > limit).any(-1).squeeze(-1)
+def _solve(
+    A: Tensor, B: Tensor, sides: list[Any], batch: tuple[int, ...], check: bool
+) -> list[Any]:
+    """Two results and `info`, unless that is checked, for the operator's sides b, g and d.
 
-
-def _without_lost_unknowns(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-    """Zeros for the columns that are too small to use in both. B has rows of about unit length."""
-    if A.shape[-1] == 0:
-        return A, B
-    in_A, in_B = column_sizes(A), column_sizes(B)
-    underflow = underflow_tolerance(A.dtype)
-    lost = (in_A <= lost_below(in_A.amax(-1, keepdim=True), underflow)) & (in_B <= underflow)
-    return A.masked_fill(lost, 0), B.masked_fill(lost, 0)
-
-
-def _with_status(found: Sequence[Tensor] | None) -> Sequence[Tensor] | None:
-    """A problem of full rank is consistent, and has one solution."""
-    if found is None:
-        return None
-    *results, proven = found
-    return *results, proven.new_zeros(proven.shape[:-2], dtype=torch.int64), proven
+    A and B have one batch shape, and are factored once for all the sides that they serve.
+    """
+    is_lse = sides[0] is not None
+    foldings = [X if X is None else Folding(A, expand(X, batch)) for X in sides]
+    folding: Any = foldings[0] or foldings[1]
+    # The operator's error could not say which of the folded problems failed.
+    at_once = check and not folding.folds
+    given = [X and X.sides for X in foldings]
+    found = Results(
+        *Constrained.call(folding.matrix(A), folding.matrix(B), *given, None, at_once, False)
+    )
+    first, second = map(folding.restore, (found.x, found.squares) if is_lse else (found.l, found.r))
+    if at_once:
+        return [first, second, None]
+    inconsistent = folding.restore(found.inconsistent.unsqueeze(-2)).any(-1).squeeze(-1)
+    deficient = found.deficient.reshape(A.shape[:-2]).expand(batch)
+    if check:
+        return [*checked(is_lse, inconsistent, deficient, first, second), None]
+    info = inconsistent.to(torch.int64)  # which is 1 there
+    return [first, second, info.where(inconsistent, deficient * _NOT_UNIQUE) if is_lse else info]
 
 
 def _lse(caller: str, A: Tensor, b: Tensor, B: Tensor, d: Tensor, check: bool) -> LSEExResult:
@@ -117,28 +86,8 @@ def _lse(caller: str, A: Tensor, b: Tensor, B: Tensor, d: Tensor, check: bool) -
             f"got {describe(**given)}."
         )
     batch = batch_shape(caller, A=A, b=b, B=B, d=d)
-    A, B = together
-    d, found = expand(d, batch), None
-    if A.shape[:-2] == batch:
-        b = expand(b, batch)
-        found = _with_status(full_rank.lse(A, b, B, d, check))
-    x, squares, info = full_rank.completed(found, _lse_at_any_rank, A, b, B, d)
-    if check and (found is None or not full_rank.all_proven(found[-1])):
-        passed = refuse(info == _INCONSISTENT, _LSE_INCONSISTENT, x.dtype)
-        passed = passed * refuse(info == _NOT_UNIQUE, _LSE_NOT_UNIQUE, x.dtype)
-        x, squares = x * passed, squares * passed
+    x, squares, info = _solve(together[0], together[1], [b, None, d], batch, check)
     return LSEExResult(shaped(x, vector, dtype), shaped_squares(squares, vector, dtype), info)
-
-
-def _lse_at_any_rank(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    scales = power_of_two(column_sizes(B.mT)).mT  # the units of a constraint are arbitrary
-    B, d = over(B, scales), over(d, scales)
-    A, B = _without_lost_unknowns(A, B)
-    pair = Pair(B.mH, A.mH)
-    x, residual, violation = pair.lse(b, d)
-    info = torch.where(pair.deficient, _NOT_UNIQUE, 0)
-    info = torch.where(_inconsistent(violation, d, (B, x)), _INCONSISTENT, info)
-    return x, full_rank.squares_of(residual), info
 
 
 def lse(A: Tensor, b: Tensor, B: Tensor, d: Tensor) -> LSEResult:
@@ -179,22 +128,9 @@ def _glm(caller: str, A: Tensor, B: Tensor, b: Tensor, check: bool) -> GLMExResu
     check_shared(caller, "rows", A, B)
     A, B = broadcast(caller, A=A, B=B)
     b, vector = right_hand_side(caller, A=A, b=b)
-    batch, found = batch_shape(caller, A=A, b=b), None
-    if A.shape[:-2] == batch:
-        b = expand(b, batch)
-        found = _with_status(full_rank.glm(A, B, b, check))
-    x, u, info = full_rank.completed(found, _glm_at_any_rank, A, B, b)
-    if check and (found is None or not full_rank.all_proven(found[-1])):
-        passed = refuse(info == _INCONSISTENT, _GLM_INCONSISTENT, x.dtype)
-        x, u = x * passed, u * passed
+    batch, adjoints = batch_shape(caller, A=A, b=b), [resolved(M.mH) for M in (B, A)]
+    x, u, info = _solve(adjoints[0], adjoints[1], [None, b, None], batch, check)
     return GLMExResult(shaped(x, vector, dtype), shaped(u, vector, dtype), info)
-
-
-def _glm_at_any_rank(A: Tensor, B: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    pair = Pair(A, B)
-    x, u, unexplained = pair.glm(b)
-    inconsistent = _inconsistent(unexplained, over(b, pair.scales), (pair.P, x), (pair.C, u))
-    return x, u, torch.where(inconsistent & pair.deficient, _INCONSISTENT, 0)
 
 
 def glm(A: Tensor, B: Tensor, b: Tensor) -> GLMResult:

@@ -12,13 +12,14 @@ from torch.linalg import pinv as torch_pinv
 from torch.linalg import svdvals
 
 from .._autograd.arithmetic import matmul
+from .._autograd.general import as_integers
+from .._autograd.least_squares import LeastSquares
 from .._autograd.operator import Operator, Optionals, Tensors
-from .._autograd.solvers import as_integers
-from .._backends.signatures import NOTHING, Kernel, Shapes
+from .._backends.kernel import NOTHING, Kernel, Shapes
+from .._backends.least_squares import Options, Results
 from .._base.arguments import KERNEL_DTYPES, broadcast, real_dtype
 from .._base.precision import full_precision
 from .._base.torch_private import is_free_to_read
-from .._factors import full_rank
 from .._rules.least_squares import Solver, solve_pullback, solve_pushforward
 from .._rules.norms import squared_norms
 from .system import shaped_squares
@@ -53,6 +54,15 @@ def _paired(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, bool] | None:
     return A, B, False
 
 
+def if_regular(A: Tensor, B: Tensor, rtol: float, adjoint: bool = False) -> Results | None:
+    """The operator's results, if every matrix is seen to have full rank under `rtol`."""
+    if not (is_free_to_read(A) and is_free_to_read(B) and A.numel() and B.numel()):
+        return None
+    options = Options(rtol, adjoint=adjoint, with_residual=True, keep=True)
+    found = Results(*LeastSquares.call(A, B, None, None, *options))
+    return found if found.regular.all() else None
+
+
 def at_full_rank(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Tensors | None:
     """torch's four results, or None unless the driver is sure to find full rank."""
     if not (is_free_to_read(A) and is_free_to_read(B)) or (pair := _paired(A, B)) is None:
@@ -60,10 +70,9 @@ def at_full_rank(A: Tensor, B: Tensor, rcond: float | None, driver: str) -> Tens
     shape = A.shape
     m, n = shape[-2], shape[-1]
     rtol = safe_rtol(A, 0 if driver == "gels" else rcond)
-    found = full_rank.least_squares(pair[0], pair[1], rtol)
-    if found is None or not full_rank.all_proven(found[2]):
+    if (found := if_regular(pair[0], pair[1], rtol)) is None:
         return None
-    X, row, _ = found
+    X, row = found.X, found.squares.unsqueeze(-2)
     if not isfinite(X.sum().item()):  # torch raises at a NaN in B
         return None
     real = real_dtype(A.dtype)

@@ -10,10 +10,9 @@ from .._base.arguments import (
     batch_shape,
     broadcast,
     cast,
-    is_ready,
+    is_aligned,
     promote,
     real_dtype,
-    resolved,
     right_hand_side,
 )
 from .._factors.rows import Rows
@@ -33,12 +32,9 @@ class System(NamedTuple):
 def system(caller: str, **pair: Tensor) -> System:
     """Validate a matrix and a right-hand side, given under the names that errors should use."""
     (first, A), (second, B) = pair.items()
-    if is_ready(A, B):
-        A, B, rows, shape = resolved(A), resolved(B), A.shape[:-1], B.shape
-        if shape[:-1] == rows:
-            return System(A, B, False, A.dtype, rows[-1])
-        if shape == rows:
-            return System(A, B.unsqueeze(-1), True, A.dtype, rows[-1])
+    if is_aligned(A, B):
+        vector = B.ndim < A.ndim
+        return System(A, B.unsqueeze(-1) if vector else B, vector, A.dtype, A.shape[-2])
     (A, B), dtype = promote(caller, (second,), **pair)
     B, vector = right_hand_side(caller, **{first: A, second: B})
     batch_shape(caller, **{first: A, second: B})
@@ -72,7 +68,7 @@ def shaped(X: Tensor, vector: bool, dtype: torch.dtype) -> Tensor:
 
 
 def shaped_squares(row: Tensor, vector: bool, dtype: torch.dtype) -> Tensor:
-    """Squared norms, which kernels hold as a row of the matrix's dtype."""
+    """Squared norms, from a row that may have the matrix's dtype."""
     row = row.real.clone() if row.is_complex() else row
     return cast(row.squeeze((-2, -1) if vector else -2), real_dtype(dtype))
 

@@ -121,7 +121,7 @@ def qr_pullback(m, n, dtype, batch):
 
 def least_squares(m, n, dtype, batch):
     A, b = copies(batch, m, n, dtype=dtype), copies(batch, m, 1, dtype=dtype).cos()
-    return signatures.LEAST_SQUARES, (A, b, rank_rule(dtype, m, n, None), "x")
+    return signatures.LEAST_SQUARES, (A, b, None, rank_rule(dtype, m, n, None), *[False] * 4)
 
 
 def minimize(points, dtype, batch):

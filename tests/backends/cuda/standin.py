@@ -149,7 +149,8 @@ def _copy(target, source, non_blocking=False):
     if _state.data:
         on_host(target).copy_(on_host(source))
     elif not _is_here(target):
-        target.fill_(_unseen(source))
+        is_regular = _caller().startswith("_autograd/constrained.py")
+        target.fill_(is_regular or _unseen(source))
     elif _is_here(source):
         target.untyped_storage().unseen = _unseen(source)
     return target
@@ -161,8 +162,7 @@ def _unseen(X):
 
 def _without_data(op, name, args):
     if name == "_local_scalar_dense":
-        is_proof = _caller().startswith("_autograd/augmented.py")
-        return torch.tensor(is_proof or _unseen(args[0]), dtype=args[0].dtype).item()
+        return torch.tensor(_unseen(args[0]), dtype=args[0].dtype).item()
     if name == "equal":
         return True
     if name == "nonzero":

@@ -5,9 +5,8 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 import torch_fullqr as fq
-from torch_fullqr._algorithms import rank
+from torch_fullqr._autograd.general import OrderColumns, Truncate
 from torch_fullqr._autograd.registry import OPERATORS
-from torch_fullqr._autograd.solvers import Truncate
 from torch_fullqr._backends import select
 from torch_fullqr._backends.cuda import launch as cuda
 from torch_fullqr._backends.cuda.samples import samples
@@ -54,14 +53,14 @@ def test_operators_on_fake_cuda_tensors():
             continue
         with FakeTensorMode():
             results = operators[kernel].call(*(hollow(a, "cuda") for a in arguments))
-        assert_alike(results, select.run(kernel, arguments), "cuda")
+        assert_alike(results, select.run(kernel, arguments)[: len(kernel.outputs)], "cuda")
 
 
 def test_fallback_never_waits_for_the_device():
     """Meta tensors stand in, since a torch built without CUDA cannot index fake CUDA tensors."""
     for kernel, arguments in samples(torch.complex64, 2, 5, 3):
         results = select.run(kernel, [hollow(a, "meta") for a in arguments])
-        assert_alike(results, select.run(kernel, arguments), "meta")
+        assert_alike(results, select.run(kernel, arguments)[: len(kernel.outputs)], "meta")
 
 
 @pytest.mark.parametrize("shape", [(2, 5, 3), (2, 3, 5)], ids=str)
@@ -69,7 +68,7 @@ def test_rank_decisions_never_wait_for_the_device(shape):
     A = torch.randn(shape, device="cpu")
     for decide in (
         lambda A: Truncate.compute((A, None, None, 0)),
-        lambda A: rank.order_columns(A, None),
+        lambda A: OrderColumns.compute((A, None)),
     ):
         assert_alike(decide(hollow(A, "meta")), decide(A), "meta")
 

@@ -142,7 +142,7 @@ def test_deficient_rank(where, dtype, shape):
     Q, R, LU = launch(signatures.QR, (A, "complete"), where)
     arguments = Q, R, LU, V @ R.mH, Q.mH @ V, pivot_tolerance(dtype)  # of the loss <V, Q R>
     assert_near(launch(signatures.QR_PULLBACK, arguments, where)[0], V, 500 * eps(dtype))
-    arguments = A, True, pivot_tolerance(dtype), 0.0, 0.0
+    arguments = A, None, True, pivot_tolerance(dtype), 0.0, 0.0
     expected = portable.PATHS["portable"]["pivots"](*arguments)[1]
     assert torch.equal(launch(signatures.PIVOTS, arguments, where)[1].cpu(), expected)
 

@@ -51,7 +51,7 @@ def assert_factors(A):
         (fq.compact_wy, {"geqrf", "geqrf_pullback", "wy_factor"}),
         (lambda A: [fq.ormqr(*fq.geqrf(A), A.conj())], {"reflect", "reflect_pullback"}),
         (lambda A: fq.pivoted_qr(A)[:2], {"pivots", "qr", "qr_pullback"}),
-        (lambda A: fq.lstsq(A[..., 1:], A[..., :1])[:2], {"decompose", "solve", "solve_pullback"}),
+        (lambda A: fq.lstsq(A[..., 1:], A[..., :1])[:2], {"least_squares_pullback"}),
         (lambda A: [fq.lstsq(A.detach(), A.detach().cos())[0] + A.sum()], {"least_squares"}),
         (lambda A: fq.lse(A, A.cos(), A[..., :1, :] + 1, A[..., :1, :]), {"augmented_pullback"}),
         (lambda A: fq.lse_ex(A, A.cos(), A[..., :1, :] + 1, A[..., :1, :])[:2], {"norms", "solve"}),

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._base.precision import full_precision
 from ..._base.warning import warn
 from .. import native
-from ..signatures import Kernel
+from ..kernel import Kernel
 from . import launch
 from .samples import for_self_check, mismatch
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._rules.norms import squared_norms
-from ..._rules.triangular import identity, pad, top, unit_lower
+from ..._rules.triangular import pad, top, unit_lower
 from ..portable import Implementation
 from ..signatures import AUGMENTED, AUGMENTED_PUSHFORWARD
 from ..steps import Steps
@@ -80,30 +80,27 @@ def _unpacked(factors: Tensor, p: int) -> _System:
 def _augmented(
     steps: Steps, A: Tensor, B: Tensor, b: Any, g: Any, d: Any, *options: Any
 ) -> tuple[Tensor, ...]:
-    _, (noise, rtol, underflow, _), *_, wanted = options
-    (m, n), p = A.shape[-2:], B.shape[-2]
+    (noise, rtol, underflow, _, _), with_factors = options
+    n, p = A.shape[-1], B.shape[-2]
     constraints = _factor(B.mH)
     rotated = constraints.apply(A.mH, adjoint=True).mH
     system = _System(rotated[..., :p], constraints, _factor(rotated[..., p:]))
-    equilibrated, least, largest = singular_bounds(steps, constraints.R)
+    growth, least, largest = singular_bounds(steps, constraints.R)
     size = torch.linalg.vector_norm(A, dim=-2, keepdim=True).amax(-1, keepdim=True)
-    proven = (equilibrated > noise) & (least > underflow) & (largest.maximum(size) * underflow < 1)
+    regular = (growth < 1 / noise) & (least > underflow) & (largest.maximum(size) * underflow < 1)
     if p < n:
-        proven &= singular_bounds(steps, system.objective.R)[1] > underflow + size * rtol
-    factors = A[..., :0, :0]
-    if "f" in wanted:
-        # Where the results are not used, those of an identity keep their derivatives finite.
-        triangles = torch.cat([identity(A, max(p, n - p), k) for k in (p, n - p)], -1)
-        neutral = torch.nn.functional.pad(triangles, (0, 0, m, p + 1))
-        factors = system.packed().where(proven, neutral)
-        system = _unpacked(factors, p)
+        regular &= singular_bounds(steps, system.objective.R)[1] > underflow + size * rtol
     r, x, l = system.solve(steps, b, g, d)
     squares = squared_norms(r[..., :0, :] if b is None else r).unsqueeze(-2)
-    return r, x, l, squares.to(A.dtype), proven.to(A.dtype), factors
+    nothing = A[..., :0, :0]
+    if b is not None and not with_factors:
+        r = l = nothing
+    factors = system.packed() if with_factors else nothing
+    return r, x, l, squares.to(A.dtype), regular.to(A.dtype), factors
 
 
 def _resolve(steps: Steps, factors: Tensor, *others: Any) -> tuple[Tensor, ...]:
-    *solution, b, g, d, p = others
+    *solution, b, g, d, _, p = others
     assert all(X is None for X in solution), "tangents of the matrices take the rule"
     return *_unpacked(factors, p).solve(steps, b, g, d), factors[..., :0, :0]
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._base.tolerances import pivot_tolerance, rank_rule
+from ..._base.tolerances import LIKE_SIZE, pivot_tolerance, rank_rule
 from .. import native, portable, signatures
-from ..signatures import Kernel
+from ..kernel import Kernel
 
 Sample = tuple[Kernel, tuple[Any, ...]]
 _REFERENCE = portable.PATHS["portable"]
@@ -65,14 +65,24 @@ def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
         yield signatures.SOLVE_PULLBACK, (*factors, X, residual, G_X, cotangent(residual), *options)
     # A repeated column has its norm computed afresh, and lowers the rank.
     B = random(m, n)
-    yield signatures.PIVOTS, (B, False, 0.0, 1e-4, 0.0)
-    yield signatures.PIVOTS, (torch.cat([B[..., :-1], B[..., :1]], -1), True, 1e-4, 0.0, 0.0)
+    yield signatures.PIVOTS, (B, None, False, 0.0, 1e-4, 0.0)
+    yield (
+        signatures.PIVOTS,
+        (
+            torch.cat([B[..., :-1], B[..., :1]], -1),
+            B.new_full((batch, 1, 1), 2),
+            True,
+            1e-4,
+            0.0,
+            0.0,
+        ),
+    )
     # Full rank, and then a zero column and a heavy row, which take every other route.
-    yield signatures.DECOMPOSE, (A, None, rank_rule(dtype, m, n, None))
+    yield signatures.DECOMPOSE, (A, None, None, rank_rule(dtype, m, n, None))
     weights = torch.where(torch.arange(m, device="cpu") == m - 1, 1024, 1).unsqueeze(-1)
     most = A.new_full((batch, 1, 1), k)
     deficient = weights * A * (torch.arange(n, device="cpu") > 0)
-    yield signatures.DECOMPOSE, (deficient, most, rank_rule(dtype, m, n, 0.0))
+    yield signatures.DECOMPOSE, (deficient, most, None, rank_rule(dtype, m, n, 0.0))
 
 
 def _solvers(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
@@ -81,16 +91,22 @@ def _solvers(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
     b, G, rule = A.cos()[..., :2], A.sin()[..., :n, :2], rank_rule(dtype, m, n, None)
     yield signatures.NORMS, (A,)
     for M in (A, A * (torch.arange(n, device="cpu") > 0)):
-        yield signatures.LEAST_SQUARES, (M, b, rule, "xrsk")
+        for adjoint, (B, G_X) in enumerate([(b, G), (G, b)]):
+            arguments = M, B, None, rule, bool(adjoint), True, True, False
+            yield signatures.LEAST_SQUARES, arguments
+            X, r, _, _, regular, factors, _ = _on_the_cpu(signatures.LEAST_SQUARES, arguments)
+            cotangents = G_X, B.sin(), B[..., 0, :]
+            options = bool(adjoint), LIKE_SIZE, True
+            yield signatures.LEAST_SQUARES_PULLBACK, (factors, regular, X, r, *cotangents, *options)
     wide_rule = rank_rule(dtype, n, m, None)
-    yield signatures.NULL_SPACE, (A.mT, wide_rule, str(n))
+    yield signatures.NULL_SPACE, (A.mT, wide_rule, n)
     yield signatures.NULL_SPACE_PULLBACK, (A.mT, A.new_ones(3, m, m - n), wide_rule)
     # The constraint opposes the data, so that its multiplier is not a small difference.
-    arguments = A, A[..., :1, :], b, None, -b[..., :1, :], None, rule.proof, 0.0, 0, "rxlsf"
-    yield signatures.AUGMENTED, arguments
-    r, x, l, _, _, factors = _on_the_cpu(signatures.AUGMENTED, arguments)
-    yield signatures.AUGMENTED_PULLBACK, (factors, r, x, l, b, G, None, None, "ABbgd")
-    yield signatures.AUGMENTED_PUSHFORWARD, (factors, r, x, l, A.cos(), None, b, G, None, 1)
+    system = A, A[..., :1, :], b, None, -b[..., :1, :], rule.regular, True
+    yield signatures.AUGMENTED, system
+    r, x, l, _, _, factors = _on_the_cpu(signatures.AUGMENTED, system)
+    yield signatures.AUGMENTED_PULLBACK, (factors, r, x, l, b, G, None, None, True, True)
+    yield signatures.AUGMENTED_PUSHFORWARD, (factors, r, x, l, A.cos(), None, b, G, None, m, 1)
 
 
 def solver_samples(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
@@ -128,8 +144,9 @@ def mismatch(kernel: Kernel, arguments: Sequence[Any], results: Sequence[Tensor]
     expected: Sequence[Tensor] = (
         _on_the_cpu(kernel, arguments) if kernel.only else _REFERENCE[kernel.name](*arguments)
     )
-    if kernel is signatures.AUGMENTED:  # its factors have parts that are never written
-        results, expected = results[:-1], expected[:-1]
+    results, expected = results[: len(kernel.outputs)], expected[: len(kernel.outputs)]
+    if kernel is signatures.LEAST_SQUARES:  # a decomposition has free signs
+        results, expected = results[:5], expected[:5]
     if kernel is signatures.DECOMPOSE:
         results, expected = _invariants(*(X.cpu() for X in results)), _invariants(*expected)
     for position, (result, reference) in enumerate(zip(results, expected, strict=True)):

@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._backends.least_squares import Options
 from ..._rules.triangular import identity
-from ..._solvers.least_squares import lstsq, pinv
+from ..._solvers.least_squares import least_squares, pinv
 from ..linear.projection import independent
 from ..linear.system import System, norm, weigh
 from ..problem.problem import Curves, Problem
@@ -91,8 +92,11 @@ class Objective:
             held = c * ~self._live
             b = system.weighted().y if self._held is None else system.residual(held)
             ranks = self._problem.split_rows
-            found = lstsq(
-                self._unit_columns(system), b.unsqueeze(-1), group=ranks.group if ranks else None
+            found = least_squares(
+                self._unit_columns(system),
+                b.unsqueeze(-1),
+                Options(),
+                ranks.group if ranks else None,
             )
             return held + found.solution.squeeze(-1) * self._scales
         A = self._unit_columns(system)

@@ -3,10 +3,25 @@
 import torch
 from torch import Tensor
 
-from ..._factorizations.pivoted import order_columns
+from ..._autograd.general import as_integers
+from ..._autograd.operator import Constant, Tensors
+from ..._backends.kernel import TEAMS, Kernel
+from ..._backends.rank import order_columns
+from ..._backends.signatures import PIVOTS
+from ..._base.tolerances import rank_rule
 from ..._factorizations.reflectors import geqrf, ormqr
 from ..._rules.triangular import pad
 from .system import norm
+
+
+class _Pivots(Constant):
+    """By the solvers' rule without its slack, as the fitting kernels pivot."""
+
+    kernel = Kernel("basis_pivots", "Tensor Phi", PIVOTS.results, PIVOTS.shapes, only=TEAMS)
+
+    @staticmethod
+    def evaluate(Phi: Tensor) -> Tensors:
+        return order_columns(Phi, rank_rule(Phi.dtype, *Phi.shape[-2:], None)._replace(slack=1.0))
 
 
 def independent(Phi: Tensor, last: Tensor | None = None) -> Tensor:
@@ -19,8 +34,8 @@ def independent(Phi: Tensor, last: Tensor | None = None) -> Tensor:
     handicaps = limits.eps**0.5 * (places if last is None else places + 2 * last)
     usable = sizes > limits.tiny  # the coefficient of a smaller one would overflow
     units = torch.where(usable, sizes, torch.inf) * (1 + handicaps)
-    order, rank = order_columns(Phi / units.unsqueeze(-2))
-    return order.argsort(-1) < rank.unsqueeze(-1)
+    order, rank = map(as_integers, _Pivots.call(Phi / units.unsqueeze(-2)))
+    return order.argsort(-1) < rank
 
 
 class Projection:

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._autograd.arithmetic import times
 from ..._base.torch_private import transform_active
 from ..._base.warning import warn
-from ..._factors.factored import times
 from ..arrays import as_tensor, first
 from ..linear.system import PIECE_ENTRIES, model_jacobian, norm
 from ..models.definition import Definition, located

@@ -3,15 +3,15 @@
 This is TSQR (Demmel, Grigori, Hoemmen and Langou 2012), so it has the accuracy of QR.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._backends import select
-from .._backends.signatures import REDUCE
 from .._base.tolerances import LIKE_SIZE
 from .._rules.norms import magnitudes
+from . import select
+from .signatures import REDUCE
 
 _BLOCK_BYTES = 1 << 16  # what the kernels factor without panels
 # Below this a second call costs more than the blocks save.
@@ -34,7 +34,7 @@ class Short(NamedTuple):
 
     A: Tensor
     b: Tensor
-    lacking: Tensor | None = None  # from its squared residuals
+    rest: Any = None  # the part of the squared residuals that it no longer has
     alike: bool = False  # whether that one is known to have no light rows
 
 
@@ -43,7 +43,6 @@ def shorten(A: Tensor, b: Tensor) -> Short:
     m, count = A.shape[-2], block_count(A, b)
     if count < 2:
         return Short(A, b)
-    A, b = A.detach(), b.detach()
     count -= count % min(count, torch.get_num_threads())
     used = m - m % count
     blocks = [M[..., :used, :].unflatten(-2, (count, -1)) for M in (A, b)]

@@ -1,4 +1,5 @@
-// Proofs, from a plain Householder QR, that it is all that a matrix needs.
+// Tells from a plain Householder QR whether its matrix is regular, and so needs nothing more: it
+// has full rank, is well in range, and has no light rows that matter.
 #pragma once
 
 #include "kernels/tall_qr.h"
@@ -7,7 +8,7 @@ namespace fullqr::FULLQR_TARGET {
 
 // Bounds the singular values of a TallQR from below, in O(n^2).
 template <class Team>
-class RankProof {
+class SingularValues {
   using E = typename Team::Element;
   using Real = RealOf<E>;
   // Up to this size the whole inverse is formed. Beyond it, as many fixed random combinations of
@@ -18,12 +19,12 @@ class RankProof {
 
  public:
   struct Bounds {
-    Real equilibrated;  // for the matrix with unit columns
-    Real least;         // for the matrix itself
-    Real column;        // the largest norm of a column
+    Real equilibrated;      // for the matrix with unit columns
+    Real least;             // for the matrix itself
+    Real shortest, column;  // the least and the largest norm of a column
   };
 
-  FULLQR_FN RankProof(Team& team, Index n)
+  FULLQR_FN SingularValues(Team& team, Index n)
       : team_(team),
         weights_(team.reals(min(n, +probes), n)),
         W_(team.matrix(min(n, +probes), n)) {}
@@ -42,7 +43,7 @@ class RankProof {
     qr.divide(W, false);
     for (Index j = 0; j < W.cols; ++j) squares += team_.sum_squares(W.column(j), constant<Real>(1));
     const Real bound = reciprocal(sqrt(squares));
-    return {bound, bound * least, largest};
+    return {bound, bound * least, least, largest};
   }
 
  private:
@@ -68,7 +69,7 @@ class RankProof {
 
 // Derivatives pass through the squared reciprocals of the singular values.
 template <class R>
-FULLQR_FN auto in_range(const ProofRule& rule, R least, R column) {
+FULLQR_FN auto in_range(const Regularity& rule, R least, R column) {
   const R underflow = constant<R>(rule.underflow);
   return (least > underflow) & (column * underflow < constant<R>(1));
 }
@@ -112,13 +113,19 @@ class LightRows {
   // Light rows can matter only at this ratio of the least pivot to the largest.
   FULLQR_FN MaskOf<E> suspect(Real spread) const { return spread < constant<Real>(fraction_); }
 
+  template <class Rows>
+  FULLQR_OUTLINED RowSizes<Real> measure(const Rows& A) const {
+    RowSizes<Real> all;
+    for (Index first = 0; first < A.rows; first += rows_.rows) load(A, first, all);
+    return all;
+  }
+
   // `factors.to_basis` turns rows of A into those of an orthonormal basis of its range. Where
   // directions may have been `lost`, any light row matters.
   template <class Rows, class Factors>
   FULLQR_OUTLINED MaskOf<E> matter(const Rows& A, const Factors& factors, MaskOf<E> lost) const {
     const Matrix<Real> sizes = sizes_;
-    RowSizes<Real> all;
-    for (Index first = 0; first < A.rows; first += rows_.rows) load(A, first, all);
+    RowSizes<Real> all = measure(A);
     const Real lightest = all.lightest, light = all.heaviest * constant<Real>(fraction_);
     Real leverage{};
     for (Index first = 0; first < A.rows && any(lightest < light); first += rows_.rows) {
@@ -150,20 +157,21 @@ class LightRows {
   Matrix<Real> sizes_;
 };
 
-// Whether a matrix has full rank, and no light rows that matter.
 template <class Team>
-class FullRankTest {
+class RegularityTest {
   using E = typename Team::Element;
   using Real = RealOf<E>;
 
  public:
-  FULLQR_FN FullRankTest(Team& team, Index m, Index n, ProofRule rule)
-      : rule_(rule), proof_(team, n), light_(team, m, n, rule.like_size) {}
+  typename SingularValues<Team>::Bounds bounds{};  // of the last matrix
+
+  FULLQR_FN RegularityTest(Team& team, Index m, Index n, Regularity rule)
+      : rule_(rule), estimate_(team, n), light_(team, m, n, rule.like_size) {}
 
   // `matrix()` gives the rows to look at, and is called only if the pivots differ in size.
   template <class F>
   FULLQR_FN MaskOf<E> operator()(const TallQR<Team>& qr, F matrix) {
-    const auto bounds = proof_(qr);
+    bounds = estimate_(qr);
     const Real spread = bounds.least / bounds.column;
     const MaskOf<E> full = (bounds.equilibrated > constant<Real>(rule_.noise)) &
                            in_range(rule_, bounds.least, bounds.column) &
@@ -174,18 +182,9 @@ class FullRankTest {
   }
 
  private:
-  ProofRule rule_;
-  RankProof<Team> proof_;
+  Regularity rule_;
+  SingularValues<Team> estimate_;
   LightRows<Team> light_;
 };
-
-// Writes a comparison to a 1 x 1 output, as 1 or 0.
-template <class Team, class Output, class Mask>
-FULLQR_FN void write_flag(Team& team, const Output& port, Mask mask) {
-  using E = typename Team::Element;
-  const Matrix<E> flag = team.target(port);
-  team.each(1, 1, [=](Index, Index) { flag[0] = select(mask, constant<E>(1), E{}); });
-  team.flush(port);
-}
 
 }  // namespace fullqr::FULLQR_TARGET

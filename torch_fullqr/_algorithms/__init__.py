@@ -1,1 +1,0 @@
-"""Computations of several kernels, on tensors that hold data and have no derivatives."""
