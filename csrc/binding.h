@@ -17,18 +17,16 @@ namespace py = pybind11;
 using Names = std::vector<const char*>;
 #define FULLQR_NAME(name) #name,
 
-// `operands` has the six fields of each Operand in turn.
+// `operands` has the fields of each Operand in turn.
 inline Call make_call(const Names& names, int kernel, Index batch,
                       const std::vector<Index>& operands, const std::vector<double>& options) {
   if (kernel < 0 || kernel >= static_cast<int>(names.size()) || batch < 1 ||
-      operands.size() > 6 * Call::max_operands || options.size() > Call::max_options) {
+      operands.size() > operand_fields * Call::max_operands || options.size() > Call::max_options) {
     throw py::value_error("malformed kernel call");
   }
   Call call{kernel, batch, {}, {}};
-  for (std::size_t i = 0; i < operands.size() / 6; ++i) {
-    const Index* field = &operands[6 * i];
-    call.operands[i] = {
-        reinterpret_cast<void*>(field[0]), field[1], field[2], field[3], field[4], field[5]};
+  for (std::size_t i = 0; i < operands.size() / operand_fields; ++i) {
+    call.operands[i] = read_operand(&operands[operand_fields * i]);
   }
   std::copy(options.begin(), options.end(), call.options);
   return call;

@@ -14,6 +14,7 @@
 namespace fullqr {
 
 using Index = std::int64_t;
+using Word = std::int32_t;  // of a program's code
 
 // A batch of matrices. Strides count elements. An absent operand has no data.
 struct Operand {

@@ -1,6 +1,5 @@
 // The Python module. It knows nothing of torch: it takes addresses, sizes and strides.
 
-#include <array>
 #include <vector>
 
 #include "binding.h"
@@ -33,11 +32,12 @@ class Launch {
         run_(entry(*instruction_sets.at(instruction_set), kernel, dtype)),
         team_(static_cast<TeamKind>(team)),
         threads_(threads),
-        inputs_(operands.size() / 6 - layouts.size()),
-        element_bytes_(std::array{4, 8, 8, 16}.at(dtype)),
+        inputs_(operands.size() / operand_fields - layouts.size()),
+        element_bytes_(dtype_bytes[dtype]),
         allocate_(std::move(allocate)),
         layouts_(std::move(layouts)) {
-    if (layouts_.size() > operands.size() / 6) throw py::value_error("malformed kernel call");
+    if (layouts_.size() > operands.size() / operand_fields)
+      throw py::value_error("malformed kernel call");
   }
 
   // The leading arguments are the inputs. Those that are not empty have a `data_ptr` method.

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any, get_type_hints
 
 from torch_fullqr._backends import fit_signatures, signatures
-from torch_fullqr._backends.kernel import DTYPES, TEAMS, Kernel, parameters
+from torch_fullqr._backends.kernel import DTYPES, TEAMS, Kernel, Operand, parameters
 
 NUMBERS = {"bool": "bool", "int": "Index", "float": "double"}
 TYPES = {kind.__name__: kind for table in (signatures, fit_signatures) for kind in table.TYPES}
@@ -43,6 +43,28 @@ def declaration(kind: Any) -> str:
     return f"struct {kind.__name__} {{\n{members}}};"
 
 
+def axis(kind: Any) -> str:
+    """The index of each name, and their `count`."""
+    places = wrapped(f"enum : Index {{ {', '.join(kind._fields)}, count }};", "  ")
+    return f"struct {kind.__name__} {{\n{places}\n}};"
+
+
+def record(kind: Any) -> str:
+    members = (f"  {hint if hint in TYPES else 'Word'} {name};\n" for hint, name in fields(kind))
+    return f"struct {kind.__name__} {{\n{''.join(members)}}};"
+
+
+def operand_reader() -> str:
+    values = {name: f"fields[{i}]" for i, name in enumerate(Operand._fields)}
+    values["data"] = f"reinterpret_cast<void*>({values['data']})"
+    lines = "".join(f"  a.{name} = {value};\n" for name, value in values.items())
+    return (
+        f"constexpr int operand_fields = {len(values)};\n"
+        "inline Operand read_operand(const Index* fields) {\n"
+        f"  Operand a{{}};\n{lines}  return a;\n}}"
+    )
+
+
 def option(kind: str, places: Iterator[int]) -> str:
     """The expression that reads it from the next places among a call's options."""
     if kind in TYPES and not issubclass(TYPES[kind], IntEnum):
@@ -70,9 +92,13 @@ def view(kernel: Kernel) -> str:
     return "\n".join([f"struct {name} {{", *(wrapped(line, "  ") for line in members), "};"])
 
 
+def macro(name: str, members: Iterable[str]) -> str:
+    entries = wrapped(" ".join(f"X({member})" for member in members)).splitlines()
+    return " \\\n".join([f"#define FULLQR_{name}(X)", *entries])
+
+
 def listing(name: str, kernels: Iterable[Kernel]) -> str:
-    entries = wrapped(" ".join(f"X({kernel.name})" for kernel in kernels)).splitlines()
-    return " \\\n".join([f"#define FULLQR_{name}_KERNELS(X)", *entries])
+    return macro(f"{name}_KERNELS", (kernel.name for kernel in kernels))
 
 
 def declared(table: ModuleType) -> list[Kernel]:
@@ -89,14 +115,24 @@ def header() -> str:
     # Those of a GPU come first, so that a kernel has one number in both modules.
     every = sorted(linear + fitting, key=lambda kernel: not kernel.on_gpu)
     is_fit = " || ".join(f"kernel == Kernel::{kernel.name}" for kernel in fitting)
+    dtypes = [str(dtype).removeprefix("torch.") for dtype in DTYPES]
+    reals = sum(not dtype.is_complex for dtype in DTYPES)
+    assert not any(dtype.is_complex for dtype in DTYPES[:reals]), "the real dtypes come first"
     parts = [
-        enum("Dtype", (str(dtype).removeprefix("torch.") for dtype in DTYPES)),
+        enum("Dtype", dtypes),
+        f"constexpr int dtype_count = {len(dtypes)}, real_dtype_count = {reals};",
+        f"constexpr int dtype_bytes[] = {{{', '.join(str(dtype.itemsize) for dtype in DTYPES)}}};",
         enum("TeamKind", TEAMS),
         enum("Kernel", (kernel.name for kernel in every)),
         f"constexpr bool is_fit(Kernel kernel) {{\n{wrapped(f'return {is_fit};', '  ')}\n}}",
+        operand_reader(),
         *map(declaration, TYPES.values()),
+        *map(axis, fit_signatures.AXES),
+        *map(record, fit_signatures.RECORDS),
         *map(view, every),
         "}  // namespace fullqr",
+        macro("DTYPES", dtypes),
+        macro("REAL_DTYPES", dtypes[:reals]),
         listing("CPU", every),
         listing("GPU", (kernel for kernel in every if kernel.on_gpu)),
         listing("LINEAR", linear),

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from ._backends.fit_signatures import Box
 from ._base.modes import constants
 from ._factorizations import explicit, generalized, pivoted, reflectors
 from ._fit.arrays import first
@@ -83,7 +84,7 @@ def _estimate_0_1(old: Any, solution: _Fields) -> Uncertainty:
     if old.nonnegative is not None:
         lower = old.start.new_zeros(model.n).where(old.nonnegative, -torch.inf)
         limits = torch.stack([lower, lower.abs() + torch.inf], -1).expand(*old.y.shape[:2], -1, -1)
-    box = torch.stack([old.lower, old.upper, old.start], -1)
+    box = torch.stack(Box(lower=old.lower, upper=old.upper, start=old.start), -1)
     problem = Problem(
         model, old.x, old.y, old.weights, used, box, limits, Loss(), Layout(*old.layout)
     )

@@ -17,18 +17,17 @@
 #include <utility>
 #include <vector>
 
+#define FULLQR_LINEAR(dtype) run_linear<Dtype::dtype>,
+#define FULLQR_FIT(dtype) run_fit<Dtype::dtype>,
 // Declares what cpu/instantiate.cpp and cpu/instantiate_fit.cpp define for one instruction set.
-#define FULLQR_INSTRUCTION_SET(name, bytes)                                                        \
-  namespace fullqr::name {                                                                         \
-  template <Dtype>                                                                                 \
-  void run_linear(const Call&, TeamKind, int);                                                     \
-  template <Dtype>                                                                                 \
-  void run_fit(const Call&, TeamKind, int);                                                        \
-  const cpu::InstructionSet kernels{#name,                                                         \
-                                    bytes,                                                         \
-                                    {run_linear<Dtype::float32>, run_linear<Dtype::float64>,       \
-                                     run_linear<Dtype::complex64>, run_linear<Dtype::complex128>}, \
-                                    {run_fit<Dtype::float32>, run_fit<Dtype::float64>}};           \
+#define FULLQR_INSTRUCTION_SET(name, bytes)                                            \
+  namespace fullqr::name {                                                             \
+  template <Dtype>                                                                     \
+  void run_linear(const Call&, TeamKind, int);                                         \
+  template <Dtype>                                                                     \
+  void run_fit(const Call&, TeamKind, int);                                            \
+  const cpu::InstructionSet kernels{                                                   \
+      #name, bytes, {FULLQR_DTYPES(FULLQR_LINEAR)}, {FULLQR_REAL_DTYPES(FULLQR_FIT)}}; \
   }
 
 // setup.py says which are built.

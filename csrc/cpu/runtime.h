@@ -14,8 +14,8 @@ using Run = void (*)(const Call&, TeamKind, int threads);
 struct InstructionSet {
   const char* name;
   int vector_bytes;
-  std::array<Run, 4> linear;  // by Dtype
-  std::array<Run, 2> fit;
+  std::array<Run, dtype_count> linear;  // by Dtype
+  std::array<Run, real_dtype_count> fit;
 };
 
 // Those that are built and that this processor has, widest first, up to a null pointer.

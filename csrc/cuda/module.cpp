@@ -15,12 +15,11 @@ struct ForDtype {
   void (*enqueue)(const Launch&, const Limits&, void*);
 };
 
-template <class... E>
-constexpr std::array<ForDtype, sizeof...(E)> for_dtypes{{{make_plan<E>, enqueue<E>}...}};
-
-// In the order of Dtype.
 const ForDtype& for_dtype(std::size_t dtype) {
-  return for_dtypes<float32, float64, complex64, complex128>.at(dtype);
+#define FULLQR_TYPED(E) ForDtype{make_plan<E>, enqueue<E>},
+  static constexpr std::array all{FULLQR_DTYPES(FULLQR_TYPED)};
+#undef FULLQR_TYPED
+  return all.at(dtype);
 }
 
 // The plan on a device with these limits, which need not be present.

@@ -6,18 +6,10 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// The values of FitStatus in torch_fullqr/_fit/iteration/status.py.
-enum class Status { running = -1, converged, max_iter, stalled, undetermined, bad_start };
-
 template <class R>
 FULLQR_FN R code(Status status) {
   return constant<R>(static_cast<int>(status));
 }
-
-struct Stepping {
-  bool damped;
-  double tolerance;
-};
 
 // What a fit carries from one iteration to the next.
 template <class R>
@@ -27,17 +19,19 @@ struct State {
 
   template <class Team>
   FULLQR_FN State(Team& team, Index k)
-      : L(new_linearization(team, k)), vectors(team.matrix(k, 5)), scalars(team.matrix(4, 1)) {}
+      : L(new_linearization(team, k)),
+        vectors(team.matrix(k, Vectors::count)),
+        scalars(team.matrix(Scalars::count, 1)) {}
 
-  FULLQR_FN Matrix<R> lower() const { return vectors.column(0); }
-  FULLQR_FN Matrix<R> upper() const { return vectors.column(1); }
-  FULLQR_FN Matrix<R> alpha() const { return vectors.column(2); }  // the best point so far
-  FULLQR_FN Matrix<R> trial() const { return vectors.column(3); }
-  FULLQR_FN Matrix<R> scale() const { return vectors.column(4); }
-  FULLQR_FN R& radius() const { return scalars[0]; }
-  FULLQR_FN R& removable() const { return scalars[1]; }
-  FULLQR_FN R& status() const { return scalars[2]; }
-  FULLQR_FN R& accepted() const { return scalars[3]; }  // 1 if the last trial point became alpha
+  FULLQR_FN Matrix<R> lower() const { return vectors.column(Vectors::lower); }
+  FULLQR_FN Matrix<R> upper() const { return vectors.column(Vectors::upper); }
+  FULLQR_FN Matrix<R> alpha() const { return vectors.column(Vectors::alpha); }
+  FULLQR_FN Matrix<R> trial() const { return vectors.column(Vectors::trial); }
+  FULLQR_FN Matrix<R> scale() const { return vectors.column(Vectors::scale); }
+  FULLQR_FN R& radius() const { return scalars[Scalars::radius]; }
+  FULLQR_FN R& removable() const { return scalars[Scalars::removable]; }
+  FULLQR_FN R& status() const { return scalars[Scalars::status]; }
+  FULLQR_FN R& accepted() const { return scalars[Scalars::accepted]; }
   FULLQR_FN FlagOf<R> is_running() const { return status() == code<R>(Status::running); }
 };
 

@@ -5,22 +5,6 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// How a curve is linearized, from these four options.
-struct Method {
-  static constexpr int options = 4;
-
-  Jacobian jacobian;
-  double rank_tolerance;
-  Loss loss;
-  double scale;
-
-  FULLQR_FN explicit Method(const double* given)
-      : jacobian(Jacobian(int(given[0]))),
-        rank_tolerance(given[1]),
-        loss(Loss(int(given[2]))),
-        scale(given[3]) {}
-};
-
 // A column for each curve. All but y may be absent, and x may have one column for all. The
 // coefficients are a start for a loss that is not linear.
 template <class R>
@@ -56,7 +40,7 @@ class Curves {
         latest(team.matrix(program.columns().n, s)),
         team_(team),
         program_(program),
-        is_linear_(method.loss == Loss::linear),
+        is_linear_(method.loss == LossKind::linear),
         points_(team.matrix(program.columns().rows() + Team::pack - 1, 3)),
         linearizer_(team, program.columns(), k, method.jacobian, method.rank_tolerance),
         reweighting_(team, program.columns(), linearizer_, points_, k, method.loss, method.scale),

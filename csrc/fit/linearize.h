@@ -6,10 +6,7 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// In the order of JACOBIANS in torch_fullqr/_fit/linear/linearize.py.
-enum class Jacobian { golub_pereyra, kaufman, householder };
-
-// The (k + 2) x (k + 1) matrix that the same file describes.
+// The (k + 2) x (k + 1) matrix that linearize.py describes.
 template <class R>
 struct Linearization : Matrix<R> {
   FULLQR_FN Index k() const { return this->cols - 1; }

@@ -7,27 +7,24 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// In the order of LOSSES in that file.
-enum class Loss { linear, soft_l1, huber, cauchy, poisson };
-
 // Near a model value, the loss changes as (residual - root * change)^2 does.
 template <class V>
 struct Quadratic {
   V root, residual;
 };
 
-template <Loss loss>
+template <LossKind loss>
 struct Robust {
   double scale;
 
   template <class V>
   FULLQR_FN V value(V y, V model, V weight) const {
     const V one = constant<V>(1), e = weighted(weight, y - model) * constant<V>(1 / scale);
-    if constexpr (loss == Loss::soft_l1) {
+    if constexpr (loss == LossKind::soft_l1) {
       const V inverse = Arithmetic<V>::rsqrt(one + e * e);
       return 2 * e * (e * inverse) / (one + inverse);
     }
-    if constexpr (loss == Loss::huber) return select(abs(e) > one, 2 * abs(e) - one, e * e);
+    if constexpr (loss == LossKind::huber) return select(abs(e) > one, 2 * abs(e) - one, e * e);
     return log_of_1_plus(e * e);
   }
 
@@ -35,14 +32,14 @@ struct Robust {
   FULLQR_FN Quadratic<V> expand(V y, V model, V weight, V caution) const {
     const V one = constant<V>(1), r = weighted(weight, y - model), e = r * constant<V>(1 / scale);
     const V t = one + e * e;
-    if constexpr (loss == Loss::cauchy) {
+    if constexpr (loss == LossKind::cauchy) {
       const V u = max(2 - t, caution * t), inverse = Arithmetic<V>::rsqrt(u);
       return {weight * u * inverse * abs2(Arithmetic<V>::rsqrt(t)), r * inverse};
     } else {
       // The reciprocals of rho', and of the curvature as a part of that.
-      const V softening = loss == Loss::huber ? max(abs(e), one) : t * Arithmetic<V>::rsqrt(t);
-      const V stiffness =
-          loss == Loss::huber ? select(abs(e) <= one, one, one / caution) : min(t, one / caution);
+      const V softening = loss == LossKind::huber ? max(abs(e), one) : t * Arithmetic<V>::rsqrt(t);
+      const V stiffness = loss == LossKind::huber ? select(abs(e) <= one, one, one / caution)
+                                                  : min(t, one / caution);
       const V root = Arithmetic<V>::rsqrt(softening * stiffness);
       return {weight * root, r * root * stiffness};
     }
@@ -103,10 +100,10 @@ struct Poisson {
 
 // Calls f with the loss, which is not the linear one.
 template <class F>
-FULLQR_FN auto with_loss(Loss loss, double scale, bool exact, F f) {
-  if (loss == Loss::soft_l1) return f(Robust<Loss::soft_l1>{scale});
-  if (loss == Loss::huber) return f(Robust<Loss::huber>{scale});
-  if (loss == Loss::cauchy) return f(Robust<Loss::cauchy>{scale});
+FULLQR_FN auto with_loss(LossKind loss, double scale, bool exact, F f) {
+  if (loss == LossKind::soft_l1) return f(Robust<LossKind::soft_l1>{scale});
+  if (loss == LossKind::huber) return f(Robust<LossKind::huber>{scale});
+  if (loss == LossKind::cauchy) return f(Robust<LossKind::cauchy>{scale});
   return f(Poisson{exact});
 }
 

@@ -2,34 +2,10 @@
 // torch_fullqr/_fit/programs/portable.py runs the same in torch.
 #pragma once
 
-#include <cstdint>
-
 #include "fit/functions.h"
 #include "fit/team.h"
 
 namespace fullqr::FULLQR_TARGET {
-
-using Word = std::int32_t;
-
-// In the order of OPERATIONS in torch_fullqr/_fit/programs/graph.py, which describes them.
-// clang-format off
-enum class Operation : Word {
-  constant, data, parameter, band, largest, polynomial, polynomial_real, polynomial_imaginary,
-  copy, add, subtract, multiply, divide, times, maximum, minimum, less, less_equal, equal, select,
-  copysign, sqrt, exp, log, log1p, cos, sin, atan2, lgamma, floor, round
-};
-// clang-format on
-
-// Register r >= 0 is a column. Register ~r is one pack of equal rows, and has the length 0.
-struct Instruction {
-  Operation operation;
-  Word length, out, a, b, c, d;
-};
-
-// What a column of D differentiates, and by what. Column n stands for the offset.
-struct Incidence {
-  Word column, parameter;
-};
 
 // The columns [Phi | offset | D] of a model, each in one part or, if it is complex, in two.
 template <class R>
@@ -64,28 +40,18 @@ class Program {
   using R = typename Team::Element;
   using Scalar = ScalarOf<R>;
 
-  // The code starts with these positions in it. Instructions come in three stages: those that need
-  // only constants, those that need x, and those that need alpha.
-  struct Header {
-    Word stages[4], outputs, incidence;
-  };
-
  public:
-  // How many options a Program takes: the points, parts, coefficients and derivatives, and the
-  // length and number of the column registers and the number of the others.
-  static constexpr int options = 7;
-
-  FULLQR_FN Program(Team& team, const Operand& code, const Operand& constants, const double* sizes)
+  FULLQR_FN Program(Team& team, const Operand& code, const Operand& constants, Sizes sizes)
       : team_(team),
         code_(static_cast<const Word*>(code.data)),
         constants_(static_cast<const Scalar*>(constants.data)),
-        uniform_(team.matrix(Team::pack, Index(sizes[6]))),
-        columns_{team.matrix(Index(sizes[4]), Index(sizes[5])),
+        uniform_(team.matrix(Team::pack, sizes.uniforms)),
+        columns_{team.matrix(sizes.longest, sizes.columns),
                  nullptr,
-                 Index(sizes[0]),
-                 Index(sizes[1]),
-                 Index(sizes[2]),
-                 Index(sizes[3]),
+                 sizes.points,
+                 sizes.parts,
+                 sizes.coefficients,
+                 sizes.derivatives,
                  nullptr} {}
 
   // The sizes are known at once, and the rest after `read`.
@@ -96,24 +62,25 @@ class Program {
     if (!columns_.table) {
       columns_.table = code_ + header().outputs;
       columns_.incidence = reinterpret_cast<const Incidence*>(code_ + header().incidence);
-      run(0, {});
+      run(header().of_constants, header().of_x, {});
     }
-    run(1, x);
+    run(header().of_x, header().of_alpha, x);
   }
 
-  FULLQR_FN void evaluate(View<R> alpha) { run(2, alpha); }
+  FULLQR_FN void evaluate(View<R> alpha) { run(header().of_alpha, header().end, alpha); }
 
  private:
   FULLQR_FN const Header& header() const { return *reinterpret_cast<const Header*>(code_); }
+  // A uniform register is one pack of equal rows.
   FULLQR_FN R* address(Word r) const {
     return r < 0 ? &uniform_(0, ~r) : &columns_.registers(0, r);
   }
 
-  FULLQR_OUTLINED void run(int stage, View<R> input) const {
-    const auto* next = reinterpret_cast<const Instruction*>(code_ + header().stages[stage]);
-    const auto* end = reinterpret_cast<const Instruction*>(code_ + header().stages[stage + 1]);
+  FULLQR_OUTLINED void run(Word from, Word to, View<R> input) const {
+    const auto* next = reinterpret_cast<const Instruction*>(code_ + from);
+    const auto* end = reinterpret_cast<const Instruction*>(code_ + to);
     for (; next != end; ++next) {
-      if (next->operation < Operation::polynomial) {
+      if (gathers(next->operation)) {
         gather(*next, input);
       } else {
         compute(*next);
@@ -122,6 +89,12 @@ class Program {
   }
 
   // The operations that read other rows than their own.
+  static FULLQR_FN bool gathers(Operation operation) {
+    return operation == Operation::constant || operation == Operation::data ||
+           operation == Operation::parameter || operation == Operation::band ||
+           operation == Operation::largest;
+  }
+
   FULLQR_FN void gather(const Instruction& in, View<R> input) const {
     R* out = address(in.out);
     const auto each_row = [&](auto f) {
@@ -139,10 +112,10 @@ class Program {
       case Operation::parameter:
         return each_row([value = input(in.a, 0)](Index) { return value; });
       case Operation::band:
-        return each_row([=, x = address(in.a), rows = code + in.b](Index i) {
-          const Word* row = rows + 3 * i;  // where it starts in the constants and in x; its length
-          return Team::inner(constants + row[0], x + row[1], row[2]);
-        });
+        return each_row(
+            [=, x = address(in.a), rows = reinterpret_cast<const BandRow*>(code + in.b)](Index i) {
+              return Team::inner(constants + rows[i].start, x + rows[i].first, rows[i].length);
+            });
       default:
         return each_row([x = address(in.a), count = in.b](Index) {
           R largest = x[0];

@@ -24,16 +24,16 @@ class Reweighting {
  public:
   // `data` has the columns y and weights.
   FULLQR_FN Reweighting(Team& team, const Columns<R>& model, Linearizer<Team>& linearizer,
-                        Matrix<R> data, Index k, Loss loss, double scale)
+                        Matrix<R> data, Index k, LossKind loss, double scale)
       : team_(team),
         model_(model),
         linearizer_(linearizer),
         data_(data),
         loss_(loss),
         scale_(scale),
-        points_(team.matrix(loss == Loss::linear ? 0 : data.rows, 5)),
+        points_(team.matrix(loss == LossKind::linear ? 0 : data.rows, 5)),
         change_(team.matrix(model.n, 1)),
-        latest_(new_linearization(team, loss == Loss::linear ? 0 : k)) {}
+        latest_(new_linearization(team, loss == LossKind::linear ? 0 : k)) {}
 
   // Starts at the model with these coefficients, or at the data if they are NaN. Problems that are
   // `continued` start at the fitted values of the last call instead, which are far closer.
@@ -172,7 +172,7 @@ class Reweighting {
   const Columns<R>& model_;
   Linearizer<Team>& linearizer_;
   const Matrix<R> data_;
-  const Loss loss_;
+  const LossKind loss_;
   const double scale_;
   const Matrix<R> points_, change_;
   const Linearization<R> latest_;

@@ -9,6 +9,10 @@ namespace fullqr {
 
 enum class Dtype { float32, float64, complex64, complex128 };
 
+constexpr int dtype_count = 4, real_dtype_count = 2;
+
+constexpr int dtype_bytes[] = {4, 8, 8, 16};
+
 enum class TeamKind { lanes, columns };
 
 enum class Kernel { qr, qr_pullback, geqrf, geqrf_pullback, wy_factor, reflect, reflect_pullback,
@@ -22,6 +26,18 @@ constexpr bool is_fit(Kernel kernel) {
       kernel == Kernel::minimize;
 }
 
+constexpr int operand_fields = 6;
+inline Operand read_operand(const Index* fields) {
+  Operand a{};
+  a.data = reinterpret_cast<void*>(fields[0]);
+  a.rows = fields[1];
+  a.cols = fields[2];
+  a.batch_stride = fields[3];
+  a.row_stride = fields[4];
+  a.col_stride = fields[5];
+  return a;
+}
+
 struct ProofRule {
   double noise;
   double rtol;
@@ -33,6 +49,87 @@ struct RankRule {
   ProofRule proof;
   double noise;
   double rtol;
+};
+
+enum class Jacobian { golub_pereyra = 0, kaufman = 1, householder = 2 };
+
+enum class LossKind { linear = 0, soft_l1 = 1, huber = 2, cauchy = 3, poisson = 4 };
+
+enum class Status { running = -1, converged = 0, max_iter = 1, stalled = 2, undetermined = 3,
+    bad_start = 4, bad_data = 5 };
+
+enum class Operation { constant = 0, data = 1, parameter = 2, band = 3, largest = 4, polynomial = 5,
+    polynomial_real = 6, polynomial_imaginary = 7, copy = 8, add = 9, subtract = 10, multiply = 11,
+    divide = 12, times = 13, maximum = 14, minimum = 15, less = 16, less_equal = 17, equal = 18,
+    select = 19, copysign = 20, sqrt = 21, exp = 22, log = 23, log1p = 24, cos = 25, sin = 26, atan2
+    = 27, lgamma = 28, floor = 29, round = 30 };
+
+struct Sizes {
+  Index points;
+  Index parts;
+  Index coefficients;
+  Index derivatives;
+  Index longest;
+  Index columns;
+  Index uniforms;
+};
+
+struct Method {
+  Jacobian jacobian;
+  double rank_tolerance;
+  LossKind loss;
+  double scale;
+};
+
+struct Stepping {
+  bool damped;
+  double tolerance;
+};
+
+struct Box {
+  enum : Index { lower, upper, start, count };
+};
+
+struct Vectors {
+  enum : Index { lower, upper, alpha, trial, scale, count };
+};
+
+struct Scalars {
+  enum : Index { radius, removable, status, accepted, count };
+};
+
+struct Ends {
+  enum : Index { status, iterations, size, count };
+};
+
+struct Header {
+  Word of_constants;
+  Word of_x;
+  Word of_alpha;
+  Word end;
+  Word outputs;
+  Word incidence;
+};
+
+struct Instruction {
+  Operation operation;
+  Word length;
+  Word out;
+  Word a;
+  Word b;
+  Word c;
+  Word d;
+};
+
+struct BandRow {
+  Word start;
+  Word first;
+  Word length;
+};
+
+struct Incidence {
+  Word column;
+  Word parameter;
 };
 
 struct QrCall {
@@ -225,63 +322,46 @@ struct NullSpacePullbackCall {
 
 struct EvaluateCall {
   const Operand &code, &constants, &alpha, &x, &matrix;
-  Index points;
-  Index parts;
-  Index coefficients;
-  Index derivatives;
-  Index longest;
-  Index columns;
-  Index uniforms;
+  Sizes sizes;
   static_assert(Call::fits(5, 7));
   FULLQR_FN EvaluateCall(const Call& call) : code(call.operands[0]), constants(call.operands[1]),
       alpha(call.operands[2]), x(call.operands[3]), matrix(call.operands[4]),
-      points(Index(call.options[0])), parts(Index(call.options[1])),
-      coefficients(Index(call.options[2])), derivatives(Index(call.options[3])),
-      longest(Index(call.options[4])), columns(Index(call.options[5])),
-      uniforms(Index(call.options[6])) {}
+      sizes(Sizes{Index(call.options[0]), Index(call.options[1]), Index(call.options[2]),
+      Index(call.options[3]), Index(call.options[4]), Index(call.options[5]),
+      Index(call.options[6])}) {}
 };
 
 struct LinearizeCall {
   const Operand &y, &weights, &Phi, &D, &incidence, &alpha, &limits, &L, &coefficients;
-  Index jacobian;
-  double tolerance;
+  Jacobian jacobian;
+  double rank_tolerance;
   static_assert(Call::fits(9, 2));
   FULLQR_FN LinearizeCall(const Call& call) : y(call.operands[0]), weights(call.operands[1]),
       Phi(call.operands[2]), D(call.operands[3]), incidence(call.operands[4]),
       alpha(call.operands[5]), limits(call.operands[6]), L(call.operands[7]),
-      coefficients(call.operands[8]), jacobian(Index(call.options[0])), tolerance(call.options[1])
-      {}
+      coefficients(call.operands[8]), jacobian(Jacobian(int(call.options[0]))),
+      rank_tolerance(call.options[1]) {}
 };
 
 struct AdvanceCall {
   const Operand &trial_L, &L, &vectors, &scalars, &next_L, &next_vectors, &next_scalars;
-  bool damped;
-  double tolerance;
+  Stepping stepping;
   bool first;
   bool last;
   static_assert(Call::fits(7, 4));
   FULLQR_FN AdvanceCall(const Call& call) : trial_L(call.operands[0]), L(call.operands[1]),
       vectors(call.operands[2]), scalars(call.operands[3]), next_L(call.operands[4]),
-      next_vectors(call.operands[5]), next_scalars(call.operands[6]), damped(call.options[0] != 0),
-      tolerance(call.options[1]), first(call.options[2] != 0), last(call.options[3] != 0) {}
+      next_vectors(call.operands[5]), next_scalars(call.operands[6]),
+      stepping(Stepping{call.options[0] != 0, call.options[1]}), first(call.options[2] != 0),
+      last(call.options[3] != 0) {}
 };
 
 struct MinimizeCall {
   const Operand &y, &weights, &x, &limits, &first_coefficients, &box, &code, &constants, &alpha,
-      &found_coefficients, &residuals, &ends, &L;
-  Index points;
-  Index parts;
-  Index coefficients;
-  Index derivatives;
-  Index longest;
-  Index columns;
-  Index uniforms;
-  Index jacobian;
-  double rank_tolerance;
-  Index loss;
-  double scale;
-  bool damped;
-  double tolerance;
+      &coefficients, &residuals, &ends, &L;
+  Sizes sizes;
+  Method method;
+  Stepping stepping;
   Index max_iterations;
   bool patient;
   bool with_linearization;
@@ -289,15 +369,14 @@ struct MinimizeCall {
   FULLQR_FN MinimizeCall(const Call& call) : y(call.operands[0]), weights(call.operands[1]),
       x(call.operands[2]), limits(call.operands[3]), first_coefficients(call.operands[4]),
       box(call.operands[5]), code(call.operands[6]), constants(call.operands[7]),
-      alpha(call.operands[8]), found_coefficients(call.operands[9]), residuals(call.operands[10]),
-      ends(call.operands[11]), L(call.operands[12]), points(Index(call.options[0])),
-      parts(Index(call.options[1])), coefficients(Index(call.options[2])),
-      derivatives(Index(call.options[3])), longest(Index(call.options[4])),
-      columns(Index(call.options[5])), uniforms(Index(call.options[6])),
-      jacobian(Index(call.options[7])), rank_tolerance(call.options[8]),
-      loss(Index(call.options[9])), scale(call.options[10]), damped(call.options[11] != 0),
-      tolerance(call.options[12]), max_iterations(Index(call.options[13])), patient(call.options[14]
-      != 0), with_linearization(call.options[15] != 0) {}
+      alpha(call.operands[8]), coefficients(call.operands[9]), residuals(call.operands[10]),
+      ends(call.operands[11]), L(call.operands[12]), sizes(Sizes{Index(call.options[0]),
+      Index(call.options[1]), Index(call.options[2]), Index(call.options[3]),
+      Index(call.options[4]), Index(call.options[5]), Index(call.options[6])}),
+      method(Method{Jacobian(int(call.options[7])), call.options[8], LossKind(int(call.options[9])),
+      call.options[10]}), stepping(Stepping{call.options[11] != 0, call.options[12]}),
+      max_iterations(Index(call.options[13])), patient(call.options[14] != 0),
+      with_linearization(call.options[15] != 0) {}
 };
 
 struct WeakPivotsCall {
@@ -361,6 +440,12 @@ struct ReduceCall {
 };
 
 }  // namespace fullqr
+
+#define FULLQR_DTYPES(X) \
+X(float32) X(float64) X(complex64) X(complex128)
+
+#define FULLQR_REAL_DTYPES(X) \
+X(float32) X(float64)
 
 #define FULLQR_CPU_KERNELS(X) \
 X(qr) X(qr_pullback) X(geqrf) X(geqrf_pullback) X(wy_factor) X(reflect) X(reflect_pullback) \

@@ -21,6 +21,8 @@ def test_the_module_has_the_kernels_of_the_table():
 
 
 def test_no_kernel_counts_its_operands():
-    for header in [*SOURCES.glob("kernels/*.h")]:
+    for header in [*SOURCES.glob("kernels/*.h"), *SOURCES.glob("fit/*.h")]:
         if header.name != "table.h":
-            assert not re.search(r"\b(operands|options)\[", header.read_text()), header
+            assert not re.search(
+                r"\b(operands|options)\[|call\.(operands|options)\b", header.read_text()
+            ), header

@@ -8,6 +8,7 @@ dtype, except for results that name another.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,17 @@ Shapes = tuple[Any, ...]  # a kernel that is no operator may have None for a res
 NOTHING = (0, 0)  # the shape of a result that a call does not need
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 TEAMS = ("lanes", "columns")
+
+
+class Operand(NamedTuple):
+    """A batch of matrices, as a kernel is told of it. Strides count elements."""
+
+    data: int = 0  # the address
+    rows: int = 0
+    cols: int = 0
+    batch_stride: int = 0
+    row_stride: int = 0
+    col_stride: int = 0
 
 
 class Parameter(NamedTuple):
@@ -78,6 +90,10 @@ class Kernel:
         options = [named.pop(name) for name in self._names[self.inputs :]]
         assert not named, f"{self.name} does not take {list(named)}"
         return *tensors, *options
+
+    def named(self, arguments: Sequence[Any]) -> SimpleNamespace:
+        """The arguments as attributes."""
+        return SimpleNamespace(**dict(zip(self._names, arguments, strict=True)))
 
     def allocate(self, arguments: Sequence[Any]) -> tuple[Any, ...]:
         """Uninitialized results."""

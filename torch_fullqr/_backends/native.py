@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base.torch_private import empty_strided_cpu, openmp_functions
-from .kernel import DTYPES, TEAMS, Kernel, matrix_shape
+from .kernel import DTYPES, TEAMS, Kernel, Operand, matrix_shape
 
 extension: Any
 try:
@@ -45,7 +45,7 @@ if hasattr(os, "register_at_fork"):
 
 # The bytes of a vector in each instruction set that this processor has, widest first.
 INSTRUCTION_SETS: dict[str, int] = extension.instruction_sets if extension else {}
-_FIELDS = 6  # of an Operand in csrc/call.h
+_ADDRESSES = slice(Operand._fields.index("data"), None, len(Operand._fields))
 
 Run = Callable[[Sequence[Any]], tuple[Tensor, ...]]
 
@@ -59,13 +59,18 @@ def _batch_stride(tensor: Tensor, batch_axes: int) -> int | None:
     return axes[-1][1] if axes else 0
 
 
-def _operand(tensor: Tensor | None, batch_axes: int) -> list[int]:
+def _operand(tensor: Tensor | None, batch_axes: int) -> Operand:
     if tensor is None or tensor.numel() == 0:
-        return [0] * _FIELDS
+        return Operand()
     m, n = matrix_shape(tensor.shape[batch_axes:])
     row_stride, column_stride = matrix_shape(tensor.stride()[batch_axes:])
-    strides = row_stride if m > 1 else 1, column_stride if n > 1 else 1
-    return [0, m, n, _batch_stride(tensor, batch_axes) or 0, *strides]
+    return Operand(
+        rows=m,
+        cols=n,
+        batch_stride=_batch_stride(tensor, batch_axes) or 0,
+        row_stride=row_stride if m > 1 else 1,
+        col_stride=column_stride if n > 1 else 1,
+    )
 
 
 def _numbers(option: Any) -> list[float]:
@@ -113,7 +118,7 @@ class Call:
     def with_addresses(self, tensors: Sequence[Tensor | None]) -> list[int]:
         """The fields of the operands, for the inputs and outputs of one run."""
         operands = self.operands.copy()
-        operands[::_FIELDS] = [0 if a is None else a.data_ptr() for a in tensors]
+        operands[_ADDRESSES] = [0 if a is None else a.data_ptr() for a in tensors]
         return operands
 
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from .._backends.fit_signatures import START
 from .._base.arguments import check_choice, check_flags
 from .._base.modes import constants, never_compiled
 from .._base.precision import full_precision
@@ -170,7 +171,8 @@ def _report(status: torch.Tensor, problem: Problem) -> None:
         counted = " Where there are counts, it must be positive." * (problem.loss.name == "poisson")
         raise ValueError(
             "fit: the model and its derivatives must be finite at `alpha0`; got a NaN or an "
-            f"infinity at {problem.box[0, :, 2].tolist()}.{counted} Change the start, or rescale x."
+            f"infinity at {problem.box[0, :, START].tolist()}.{counted} Change the start, or "
+            "rescale x."
         )
     counts.pop(FitStatus.CONVERGED, None)
     warn(

@@ -20,9 +20,6 @@ from torch_fullqr._backends.cuda.samples import mismatch, samples, solver_sample
 
 COMMAND = shlex.split(os.environ.get("FULLQR_AARCH64", ""))
 pytestmark = pytest.mark.skipif(not COMMAND, reason="`make aarch64-check` runs these")
-# A Request of runner.cpp: dtype, team, kernel, batch, and the operands and options of csrc/call.h.
-OPERANDS, OPTIONS = 13, 16
-REQUEST = struct.Struct(f"<2qi4xq{6 * OPERANDS}q{OPTIONS}d8x")
 
 
 def memory(tensor):
@@ -45,13 +42,14 @@ class Emulated:
         blocks = [memory(X) for X in (*inputs, *outputs)]
         for block in filter(len, blocks[len(inputs) :]):
             ctypes.memset(block, 0xFF, len(block))  # NaN, in case an entry is never written
-        operands = call.operands + [0] * (6 * OPERANDS - len(call.operands))
-        operands[: 6 * len(blocks) : 6] = map(len, blocks)
+        operands = call.operands.copy()
+        operands[native._ADDRESSES] = map(len, blocks)
         team = self.team if self.team in (kernel.only or native.TEAMS) else kernel.only[0]
-        header = REQUEST.pack(
+        header = struct.pack(
+            f"<6q{len(operands)}q{len(call.options)}d",  # a Request of runner.cpp comes first
             *(native.DTYPES.index(arguments[0].dtype), native.TEAMS.index(team)),
-            *(native.extension.kernels.index(kernel.name), call.batch, *operands),
-            *(*call.options, *[0] * (OPTIONS - len(call.options))),
+            *(native.extension.kernels.index(kernel.name), call.batch),
+            *(len(blocks), len(call.options), *operands, *call.options),
         )
         self.process.stdin.write(b"".join([header, *blocks]))
         self.process.stdin.flush()

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._backends.fit_signatures import LOWER, UPPER
 from ..._base.torch_private import has_tangent, transform_active
 from ..iteration.solution import Solution
 from ..iteration.status import FitStatus
@@ -46,7 +47,8 @@ def attach(problem: Problem, solution: Solution) -> tuple[Solution, Tensor]:
     fits = (solution.status < FitStatus.BAD_START).nonzero()[:, 0]
     if len(fits) == 0:
         return solution, loss
-    alpha, (lower, upper, _) = solution.alpha[fits], problem.box[fits].unbind(-1)
+    alpha, box = solution.alpha[fits], problem.box[fits]
+    lower, upper = box[..., LOWER], box[..., UPPER]
     converged = (solution.status[fits] == FitStatus.CONVERGED).unsqueeze(-1)
     free = converged & (alpha > lower) & (alpha < upper)
     curves = _without_nan(problem, problem.take(fits))

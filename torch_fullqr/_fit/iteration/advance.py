@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..._backends import select
 from ..._backends.availability import is_compiled
-from ..._backends.fit_signatures import ADVANCE
+from ..._backends.fit_signatures import ADVANCE, Box, Scalars, Stepping, Vectors
 from ..linear.system import norm
 from .options import Options
 from .status import RUNNING, FitStatus
@@ -48,32 +48,26 @@ class State(NamedTuple):
 
 
 def start(box: Tensor) -> State:
-    """The state before iteration 0, from `[lower | upper | start]`."""
+    """The state before iteration 0."""
     (B, k, _), zeros = box.shape, box.new_zeros
-    lower, upper, alpha = box.unbind(-1)
-    status = torch.full((B,), RUNNING, device=alpha.device)
-    fields = zeros(B, k + 2, k + 1), alpha, alpha, zeros(B, k), zeros(B), zeros(B)
-    return State(lower, upper, *fields, status, zeros(B, dtype=torch.bool))
+    given = Box(*box.unbind(-1))
+    status = torch.full((B,), RUNNING, device=box.device)
+    fields = zeros(B, k + 2, k + 1), given.start, given.start, zeros(B, k), zeros(B), zeros(B)
+    return State(given.lower, given.upper, *fields, status, zeros(B, dtype=torch.bool))
 
 
 def advance(old: State, L: Tensor, iteration: int, options: Options) -> State:
     """Accept or reject the trial point, whose linearization is L; then stop or propose another."""
     if not is_compiled(L, *old):
         return _advance_in_torch(old, L, iteration, options)
-    vectors = torch.stack([old.lower, old.upper, old.alpha, old.trial, old.scale], -1)
-    scalars = torch.stack([old.radius, old.removable, old.status, old.accepted], -1).unsqueeze(-1)
-    settings = (
-        options.damped,
-        options.tolerance,
-        iteration == 0,
-        iteration >= options.max_iterations,
-    )
-    L, vectors, scalars = select.run(ADVANCE, (L, old.L, vectors, scalars, *settings))
-    lower, upper, alpha, trial, scale = vectors.unbind(-1)
-    radius, removable, status, accepted = scalars[..., 0].unbind(-1)
-    return State(
-        lower, upper, L, alpha, trial, scale, radius, removable, status.long(), accepted > 0
-    )
+    vectors = torch.stack([getattr(old, name) for name in Vectors._fields], -1)
+    scalars = torch.stack([getattr(old, name) for name in Scalars._fields], -1).unsqueeze(-1)
+    stepping = Stepping(options.damped, options.tolerance)
+    first, last = iteration == 0, iteration >= options.max_iterations
+    L, vectors, scalars = select.run(ADVANCE, (L, old.L, vectors, scalars, stepping, first, last))
+    found = Scalars(*scalars[..., 0].unbind(-1))
+    found = found._replace(status=found.status.long(), accepted=found.accepted > 0)
+    return State(L=L, **Vectors(*vectors.unbind(-1))._asdict(), **found._asdict())
 
 
 def _advance_in_torch(old: State, L: Tensor, iteration: int, options: Options) -> State:

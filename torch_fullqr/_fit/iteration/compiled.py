@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._backends import select
-from ..._backends.fit_signatures import MINIMIZE
+from ..._backends.fit_signatures import MINIMIZE, Box, Ends, Method, Stepping
 from ..._base.tolerances import rank_tolerance
 from ..linear.linearize import JACOBIANS
 from ..linear.losses import LOSSES
@@ -23,41 +23,46 @@ _USUAL_STEPS, _LARGE_BATCH = 30, 64
 # Points in one launch on a GPU: 256 MiB in float32.
 GPU_BLOCK_ENTRIES = 1 << 26
 GPU_FITS = 128  # about as many as a large GPU has multiprocessors
-_rank_tolerance = lru_cache(maxsize=256)(rank_tolerance)
+
+
+@lru_cache(maxsize=256)
+def _method(jacobian: str, dtype: torch.dtype, size: int, loss: str, scale: float) -> Method:
+    return Method(JACOBIANS[jacobian], rank_tolerance(dtype, size), LOSSES[loss], scale)
 
 
 def minimize(
     problem: Problem, curves: Curves, box: Tensor, options: Options, with_linearization: bool
 ) -> Solution:
     """One launch, for these data of the problem."""
-    model, B = problem.model, box.shape[0]
+    model, loss, B = problem.model, problem.loss, box.shape[0]
     assert model.program
     x = model.program.read_x(curves.x, 2 * model.per_curve_x)
     x = x if x is None or model.per_curve_x else x.expand(B, 1, -1)
     limits = None if curves.limits is None else curves.limits.flatten(2)
     arguments = (
-        *(
-            curves.y,
-            curves.weights,
-            x,
-            limits,
-            curves.coefficients,
-            box,
-            *model.program.tables(box),
-            *model.program.code.sizes,
-        ),
-        *(JACOBIANS.index(options.jacobian), _rank_tolerance(box.dtype, max(model.m, model.n))),
-        *(LOSSES.index(problem.loss.name), problem.loss.scale),
-        *(options.damped, options.tolerance, options.max_iterations, options.patient),
+        curves.y,
+        curves.weights,
+        x,
+        limits,
+        curves.coefficients,
+        box,
+        *model.program.tables(box),
+        model.program.code.sizes,
+        _method(options.jacobian, box.dtype, max(model.m, model.n), loss.name, loss.scale),
+        Stepping(options.damped, options.tolerance),
+        options.max_iterations,
+        options.patient,
         with_linearization,
     )
-    alpha, c, residual, ends, L = select.run(MINIMIZE, arguments)
-    if ends.is_cpu:  # each torch operation would cost a twentieth of a single fit
-        status, iterations, size = ends.numpy().T
-        status, iterations = (torch.from_numpy(X.astype("int64")) for X in (status, iterations))
-        size = torch.from_numpy(size)
+    alpha, c, residual, packed, L = select.run(MINIMIZE, arguments)
+    if packed.is_cpu:  # each torch operation would cost a twentieth of a single fit
+        ends = Ends(*packed.numpy().T)
+        status = torch.from_numpy(ends.status.astype("int64"))
+        iterations = torch.from_numpy(ends.iterations.astype("int64"))
+        size = torch.from_numpy(ends.size)
     else:
-        status, iterations, size = ends[:, 0].long(), ends[:, 1].long(), ends[:, 2]
+        ends = Ends(*packed.unbind(-1))
+        status, iterations, size = ends.status.long(), ends.iterations.long(), ends.size
     return Solution(alpha, c, residual, size, status, iterations, None if L is None else L.mT)
 
 
@@ -68,7 +73,7 @@ def at_parameters(problem: Problem, curves: Curves, alpha: Tensor, options: Opti
         X if X is None else X.flatten(0, 1).unsqueeze(1)
         for X in (curves.x if per_curve_x else None, *curves[1:])
     )
-    box = alpha[:, None, :, None].expand(B, s, -1, 3).flatten(0, 1)
+    box = alpha[:, None, :, None].expand(B, s, -1, len(Box._fields)).flatten(0, 1)
     apart = Curves(curves.x if x is None else x, *others)  # type: ignore[arg-type]
     found = minimize(problem, apart, box, replace(options, max_iterations=0), True)
     return Solution(*(X.unflatten(0, (B, s)) for X in found))  # type: ignore[union-attr]

@@ -11,6 +11,7 @@ from ..linear.linearize import JACOBIANS
 from ..linear.losses import LOSSES, Loss, Poisson, Robust
 
 METHODS = ("lm", "gauss-newton")
+_JACOBIANS, _LOSSES = tuple(JACOBIANS), tuple(LOSSES)
 # The loss is then within a hundredth of a rounding error of its minimum.
 _TOLERANCES = {dtype: sqrt(torch.finfo(dtype).eps) / 10 for dtype in (torch.float32, torch.float64)}
 
@@ -38,7 +39,7 @@ def read_options(
     dtype: torch.dtype,
 ) -> Options:
     """Check the user's options, and fill in the default tolerance."""
-    check_choice("fit", "jacobian", jacobian, JACOBIANS)
+    check_choice("fit", "jacobian", jacobian, _JACOBIANS)
     check_choice("fit", "method", method, METHODS)
     for name, value in (("max_iter", max_iter), ("starts", starts)):
         if type(value) is not int and not isinstance(value, Integral):
@@ -58,7 +59,7 @@ def read_options(
 
 def read_loss(name: str, f_scale: float) -> Loss:
     """As in SciPy, the linear loss ignores the scale."""
-    check_choice("fit", "loss", name, LOSSES)
+    check_choice("fit", "loss", name, _LOSSES)
     if (scale := check_nonnegative("fit", "f_scale", f_scale)) == 0:
         raise ValueError("fit: `f_scale` must be positive; got 0.")
     if name == "poisson" and scale != 1:

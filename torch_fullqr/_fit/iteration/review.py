@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._backends.fit_signatures import LOWER, UPPER
 from ..linear.system import weigh
 from ..models.families import CUSTOM, SIZES
 from ..problem.data import by_point
@@ -60,7 +61,7 @@ def make_sizes_positive(problem: Problem, solution: Solution) -> None:
             has_negatives = has_negatives or (alpha < 0).any(0).tolist()
             if not has_negatives[l]:
                 continue
-            lower, upper, _ = problem.box[:, l].unbind(-1)
+            lower, upper = problem.box[:, l, LOWER], problem.box[:, l, UPPER]
             turned = (alpha[:, l] < 0) & (lower < alpha[:, l]) & (-alpha[:, l] < upper)
             if not model.offset_may_use(l):
                 alpha[turned, l] *= -1

@@ -4,19 +4,20 @@ from enum import IntEnum
 
 from torch import Tensor
 
-RUNNING = -1  # never seen by users
+from ..._backends.fit_signatures import Status
+
+RUNNING = Status.RUNNING.value  # never seen by users
 
 
 class FitStatus(IntEnum):
     """The values of `FitResult.status`. Only `CONVERGED` is a success."""
 
-    # csrc/fit/advance.h and saved results hold these numbers.
-    CONVERGED = 0
-    MAX_ITER = 1
-    STALLED = 2
-    UNDETERMINED = 3
-    BAD_START = 4
-    BAD_DATA = 5
+    CONVERGED = Status.CONVERGED.value
+    MAX_ITER = Status.MAX_ITER.value
+    STALLED = Status.STALLED.value
+    UNDETERMINED = Status.UNDETERMINED.value
+    BAD_START = Status.BAD_START.value
+    BAD_DATA = Status.BAD_DATA.value
 
     @property
     def message(self) -> str:

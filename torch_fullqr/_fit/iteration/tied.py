@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._backends.fit_signatures import START, Box
 from ..linear.linearize import linearization, merge
 from ..linear.projection import Projection
 from ..problem.problem import Problem
@@ -25,10 +26,10 @@ Solve = Callable[[Problem, Options, Report, bool], Solution]
 
 def _eliminated(problem: Problem, solution: Solution, shared: Tensor) -> Tensor:
     """Each curve's linearization in the shared parameters alone."""
-    L, (lower, upper, _) = solution.L, problem.box.unbind(-1)
+    L, box = solution.L, Box(*problem.box.unbind(-1))
     assert L is not None
     J = L[:, :-2, :-1]
-    inside = (solution.alpha > lower) & (solution.alpha < upper)
+    inside = (solution.alpha > box.lower) & (solution.alpha < box.upper)
     free = Subproblem(L, J.abs().sum(-2), inside).free
     kept = torch.nn.functional.pad(shared, (0, 1), value=True)
     rows = Projection(J, free).split(L[:, :-2, kept])[1]
@@ -42,7 +43,7 @@ def solve_tied(problem: Problem, options: Options, report: Report, solve: Solve)
     assert ties
     apart, shared = replace(problem, ties=None, split_curves=None), ties.mask
     curves = ties.grouped(torch.arange(len(problem.box), device=shared.device))
-    best = ties.grouped(problem.box[..., 2]).clone()
+    best = ties.grouped(problem.box[..., START]).clone()
     c = best.new_full((*curves.shape, 1, problem.model.n), torch.nan)
     c = c if problem.coefficients is None else ties.grouped(problem.coefficients).clone()
     apart = replace(apart, coefficients=None if problem.loss.name == "linear" else c.flatten(0, 1))

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from ..._backends import select
 from ..._backends.availability import is_compiled
-from ..._backends.fit_signatures import LINEARIZE
+from ..._backends.fit_signatures import COLUMN, LINEARIZE, PARAMETER, Jacobian
 from ..._base.arguments import expand
 from ..._base.tolerances import rank_tolerance
 from ..._rules.triangular import pad
@@ -30,8 +30,7 @@ from .bounded import active_set
 from .projection import Projection
 from .system import System, incidence_matrix, model_jacobian, multipliers, norm, triangle
 
-# In the order of Jacobian in csrc/fit/linearize.h.
-JACOBIANS = ("golub-pereyra", "kaufman", "householder")
+JACOBIANS = {kind.name.lower().replace("_", "-"): kind for kind in Jacobian}
 
 
 def linearize(system: System, alpha: Tensor, jacobian: str) -> tuple[Tensor, Tensor]:
@@ -48,7 +47,7 @@ def linearize(system: System, alpha: Tensor, jacobian: str) -> tuple[Tensor, Ten
         for A in (*operands, alpha[:, None, :, None], limits)
     ]
     tolerance = rank_tolerance(y.dtype, max(Phi.shape[-2:]))
-    L, c = select.run(LINEARIZE, (*batched, JACOBIANS.index(jacobian), tolerance))
+    L, c = select.run(LINEARIZE, (*batched, JACOBIANS[jacobian], tolerance))
     return L, c.squeeze(-1)
 
 
@@ -72,8 +71,8 @@ def _linearize_in_torch(system: System, alpha: Tensor, jacobian: str) -> tuple[T
     c = c if system.limits is None else c.clamp(*system.limits.unbind(-1))
     J = -model_jacobian(D2, incidence, c, k)
     if jacobian != "kaufman":
-        by_parameter = incidence_matrix(incidence[:, 1], k, D)
-        by_column = incidence_matrix(incidence[:, 0], n, D) * live.unsqueeze(-2)
+        by_parameter = incidence_matrix(incidence[:, PARAMETER], k, D)
+        by_column = incidence_matrix(incidence[:, COLUMN], n, D) * live.unsqueeze(-2)
         t = projection.solve(by_column.mT @ ((D2.mT @ r) * by_parameter), transpose=True)
         if jacobian == "golub-pereyra":
             J = J - pad(t, *J.shape[-2:])
@@ -104,8 +103,10 @@ def rounding_errors(system: System, live: Tensor, c: Tensor, alpha: Tensor) -> T
     columns, derivatives = norm(Phi, -2), norm(D, -2)
     terms = norm(y, -1).unsqueeze(-1) + (c.abs() * columns).sum(-1, keepdim=True)
     reach = multipliers(torch.where(live, terms / columns, c.abs()), incidence)
-    of_J = (reach * derivatives) @ incidence_matrix(incidence[:, 1], alpha.shape[-1], D)
-    arguments = (multipliers(c, incidence) * alpha[:, None, incidence[:, 1]]).abs() * derivatives
+    of_J = (reach * derivatives) @ incidence_matrix(incidence[:, PARAMETER], alpha.shape[-1], D)
+    arguments = (
+        multipliers(c, incidence) * alpha[:, None, incidence[:, PARAMETER]]
+    ).abs() * derivatives
     of_r = terms + arguments.sum(-1, keepdim=True)
     return torch.finfo(y.dtype).eps * torch.cat([of_J, of_r], -1)
 

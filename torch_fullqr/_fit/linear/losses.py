@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._backends.fit_signatures import LossKind
 from .system import weigh
 
-# In the order of Loss in csrc/fit/loss.h.
-LOSSES = ("linear", "soft_l1", "huber", "cauchy", "poisson")
+LOSSES = {kind.name.lower(): kind for kind in LossKind}
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._backends.fit_signatures import COLUMN, PARAMETER
 from ..._factorizations.explicit import qr
 from ..._rules.norms import column_norms
 from ..._rules.triangular import pad
@@ -17,8 +18,8 @@ PIECE_ENTRIES = 1 << 23
 class System(NamedTuple):
     """`min |weights (y - offset - Phi c)|` for B fits of s curves, with the model's derivatives.
 
-    Column p of D is the derivative of column `incidence[p, 0]` of Phi by parameter
-    `incidence[p, 1]`, and all other derivatives are zero. Column n stands for the offset.
+    Column p of D is the derivative of column `incidence[p, COLUMN]` of Phi by parameter
+    `incidence[p, PARAMETER]`, and all other derivatives are zero. Column n stands for the offset.
     """
 
     Phi: Tensor  # (B, 1 or s, m, n)
@@ -67,12 +68,13 @@ def incidence_matrix(index: Tensor, size: int, like: Tensor) -> Tensor:
 
 def multipliers(c: Tensor, incidence: Tensor) -> Tensor:
     """The coefficient that goes with each column of D. The offset's is 1."""
-    return torch.nn.functional.pad(c, (0, 1), value=1)[..., incidence[:, 0]]
+    return torch.nn.functional.pad(c, (0, 1), value=1)[..., incidence[:, COLUMN]]
 
 
 def model_jacobian(D: Tensor, incidence: Tensor, c: Tensor, k: int) -> Tensor:
     """The derivative of `Phi c + offset` by alpha, with c held."""
-    return (D * multipliers(c, incidence).unsqueeze(-2)) @ incidence_matrix(incidence[:, 1], k, D)
+    by_parameter = incidence_matrix(incidence[:, PARAMETER], k, D)
+    return (D * multipliers(c, incidence).unsqueeze(-2)) @ by_parameter
 
 
 def triangle(A: Tensor) -> Tensor:

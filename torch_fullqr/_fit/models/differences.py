@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._backends.fit_signatures import COLUMN, PARAMETER
 from ..linear.system import norm
 from .automatic import Automatic, Columns, present_columns
 
@@ -56,8 +57,10 @@ class Differences:
         except TypeError:
             return True
         for l, (slope, step) in enumerate(self._slopes(alpha, x, values, self._envelope)):
-            own = incidence[:, 1] == l
-            missed = slope.index_add(-1, incidence[own, 0].to(D.device), -D[..., own].to(slope))
+            own = incidence[:, PARAMETER] == l
+            missed = slope.index_add(
+                -1, incidence[own, COLUMN].to(D.device), -D[..., own].to(slope)
+            )
             rounding = 100 * torch.finfo(alpha.dtype).eps * _size(values) / step[:, None]
             wrong = _size(missed) > 0.02 * _size(slope) + rounding
             if (wrong.any(-1) & (_size(slope).sum(-1) > 0)).any():

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._backends.fit_signatures import PARAMETER
 from ..._base.arguments import cast
 from ..._base.modes import constants
 from ..._base.torch_private import as_array, has_tangent
@@ -221,7 +222,11 @@ class Model:
             else:
                 values, D, incidence = part.derivatives(alpha, x)
             if self._fixed and len(incidence):  # torch 2.6 cannot list one under a transform
-                free = [i for i, l in enumerate(incidence[:, 1].tolist()) if l not in self._fixed]
+                free = [
+                    i
+                    for i, l in enumerate(incidence[:, PARAMETER].tolist())
+                    if l not in self._fixed
+                ]
                 D, incidence = D[..., free], incidence[free]
             values, D = (cast(A, dtype).unflatten(0, batch) for A in (values, D))
             found.append((values, D, incidence))

@@ -6,6 +6,7 @@ import numpy
 import torch
 from torch import Tensor
 
+from ..._backends.fit_signatures import START, Box
 from ..._base.arguments import check_flags
 from ..arrays import spread
 from ..models.definition import Definition
@@ -83,14 +84,14 @@ def _lay_out(
     box = bounded(open_box(alpha0, batch, dtype, y.device), given, definition, alpha0, batch)
     ties = None
     if not isinstance(given.shared, bool):
-        ties, box = _tie(read_mask("shared", given.shared, definition, box[..., 2]), batch, box)
+        ties, box = _tie(read_mask("shared", given.shared, definition, box[..., START]), batch, box)
     x = read_x(data.x, box, curves if given.per_curve_x else None)
     used = points_in_use(data, len(curves) * given.per_curve_x)
     weights, used = per_point("weights", data.weights), per_point("x", used)
     if given.loss.name == "poisson":
         check_counts(data._replace(y=per_point("y", y), weights=weights), used)  # type: ignore[arg-type]
     x = x.unflatten(0, shape[:2]) if given.per_curve_x else x
-    alpha = box[0, :, 2] if shape[0] else box.new_ones(k)
+    alpha = box[0, :, START] if shape[0] else box.new_ones(k)
     form = Form(given.per_curve_x, y.is_complex(), given.real_coefficients)
     model = Model(definition, alpha, x, form)
     # The results then have a graph, although they do not depend on the start.
@@ -112,12 +113,13 @@ def _tie(mask: Tensor, batch: tuple[int, ...], box: Tensor) -> tuple[Ties, Tenso
             f"and `y` a curve; got the shape {tuple(mask.shape)} and {batch[-1]} curves."
         )
     ties = Ties(mask, batch[-1])
-    lower, upper, start = ties.grouped(box).unbind(-1)
-    limits = torch.stack([lower.amax(1), upper.amin(1)], -1)
+    own = Box(*ties.grouped(box).unbind(-1))
+    lower, upper = own.lower.amax(1), own.upper.amin(1)
+    limits = torch.stack([lower, upper], -1)
     advice = " A shared parameter must have a value that every curve allows."
     check_order("bounds", "parameter", limits.where(mask[:, None], 0), advice)
-    middle = start.median(1).values.clamp(*limits.detach().unbind(-1))
-    common = torch.cat([limits, middle.unsqueeze(-1)], -1)
+    middle = own.start.median(1).values.clamp(lower.detach(), upper.detach())
+    common = torch.stack(Box(lower=lower, upper=upper, start=middle), -1)
     return ties, torch.where(mask[:, None], ties.repeated(common), box)
 
 

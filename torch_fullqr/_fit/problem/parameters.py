@@ -8,6 +8,7 @@ import numpy
 import torch
 from torch import Tensor
 
+from ..._backends.fit_signatures import LOWER, START, UPPER, Box
 from ..._base.torch_private import as_array
 from ..._base.warning import warn
 from ..arrays import NUMPY_TYPES, as_flags, as_real, as_tensor, moved, spread
@@ -142,9 +143,9 @@ def _warn_of_pairs(start: Tensor, limits: Tensor) -> None:
 def open_box(
     alpha0: Tensor, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """`[lower | upper | start]`, `(F, k, 3)`, with no bounds. It has no derivatives."""
-    box = numpy.empty((*batch, alpha0.shape[-1], 3), NUMPY_TYPES[dtype])
-    box[..., 0], box[..., 1], box[..., 2] = -inf, inf, as_array(alpha0)
+    """A `Box`, `(F, k, 3)`, with no bounds. It has no derivatives."""
+    box = numpy.empty((*batch, alpha0.shape[-1], len(Box._fields)), NUMPY_TYPES[dtype])
+    box[..., LOWER], box[..., UPPER], box[..., START] = -inf, inf, as_array(alpha0)
     return moved(box.reshape(prod(batch), *box.shape[-2:]), device)
 
 
@@ -171,11 +172,12 @@ def bounded(
             "fixed", read_mask("fixed", given.fixed, definition, start), batch, start.shape[1:]
         )
         lower, upper = torch.where(held, start, lower), torch.where(held, start, upper)
-    return torch.stack([lower, upper, start.clamp(lower, upper).detach()], -1)
+    start = start.clamp(lower, upper).detach()
+    return torch.stack(Box(lower=lower, upper=upper, start=start), -1)
 
 
 def envelope(box: Tensor) -> Tensor | None:
     """`(k, 2)`: limits that hold for every fit."""
     if not len(box):
         return None
-    return torch.stack([box[..., 0].amin(0), box[..., 1].amax(0)], -1).detach()
+    return torch.stack([box[..., LOWER].amin(0), box[..., UPPER].amax(0)], -1).detach()

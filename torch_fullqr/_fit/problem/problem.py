@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._backends.availability import is_compiled
+from ..._backends.fit_signatures import COLUMN, PARAMETER, Box
 from ..._base.arguments import cast
 from ..linear.losses import Loss
 from ..linear.system import PIECE_ENTRIES, System
@@ -64,7 +65,7 @@ class Problem:
     y: Tensor  # (F, s, points)
     weights: Tensor | None  # (F, s, points)
     used: Tensor | None  # (F, s, points)
-    box: Tensor  # (F, k, 3): the bounds, which are equal where a parameter is fixed, and the start
+    box: Tensor  # (F, k, 3): a `Box`, whose bounds are equal where a parameter is fixed
     limits: Tensor | None  # (F, s, n, 2): the bounds of the coefficients
     loss: Loss
     layout: Layout
@@ -93,11 +94,12 @@ class Problem:
 
     def started(self, alpha: Tensor, pinned: Tensor | None = None) -> "Problem":
         """With another start `(F, k)`, moved inside the bounds, and the `pinned` held there."""
-        lower, upper, _ = self.box.detach().unbind(-1)
+        box = Box(*self.box.detach().unbind(-1))
+        lower, upper = box.lower, box.upper
         alpha = alpha.clamp(lower, upper)
         if pinned is not None:
             lower, upper = alpha.where(pinned, lower), alpha.where(pinned, upper)
-        return replace(self, box=torch.stack([lower, upper, alpha], -1))
+        return replace(self, box=torch.stack(Box(lower=lower, upper=upper, start=alpha), -1))
 
     def some(self, fits: Fits) -> "Problem":
         """These fits alone, for solving."""
@@ -155,7 +157,8 @@ class Problem:
         if not (ranks := self.split_rows):
             return system
         Phi, local, incidence, y = system.weighted()[:4]
-        n, k, (columns, parameters) = Phi.shape[-1], self.box.shape[1], incidence.T
+        n, k = Phi.shape[-1], self.box.shape[1]
+        columns, parameters = incidence[:, COLUMN], incidence[:, PARAMETER]
         # A derivative may be zero on one rank's rows and not on another's.
         present = torch.zeros(n + 1, k, dtype=torch.int32, device=Phi.device)
         present[columns, parameters] = 1

@@ -7,12 +7,13 @@ from typing import Any
 import numpy
 from numpy.typing import NDArray
 
-from ..._backends.fit_signatures import Sizes
+from ..._backends.fit_signatures import BandRow, Header, Incidence, Instruction, Sizes
 from .complexes import Number, of
 from .graph import OPERATIONS, Block, Graph, Node, Real
 
 Words = NDArray[numpy.int32]
-HEADER, FIELDS = 6, 7  # the words of a Header and of an Instruction
+# The words of each.
+_HEADER, _INSTRUCTION, BAND_ROW = (len(kind._fields) for kind in (Header, Instruction, BandRow))
 
 
 @dataclass(frozen=True)
@@ -26,29 +27,35 @@ class Code:
     order: NDArray[numpy.int64]
     bands: Words  # where the rows of the bands with recorded entries start in `words`
 
+    @property
+    def _header(self) -> Header:
+        return Header(*self.words[:_HEADER].tolist())
+
     def _section(self, start: int, count: int, width: int) -> Words:
-        return self.words[self.words[start] :][: count * width].reshape(count, width)
+        return self.words[start:][: count * width].reshape(count, width)
 
     @property
     def instructions(self) -> Words:
-        """Rows of operation, length, result and four operands."""
-        return self._section(0, (self.words[3] - HEADER) // FIELDS, FIELDS)
+        """An `Instruction` in each row."""
+        header = self._header
+        return self.words[header.of_constants : header.end].reshape(-1, _INSTRUCTION)
 
     @property
     def outputs(self) -> Words:
         """For each column of `[Phi | offset | D]`, the register of each part."""
-        return self._section(4, self.sizes.matrix[1], self.sizes.parts)
+        return self._section(self._header.outputs, self.sizes.matrix[1], self.sizes.parts)
 
     @property
     def incidence(self) -> Words:
         """For each column of D, the column that it differentiates and the parameter."""
-        return self._section(5, self.sizes.derivatives, 2)
+        return self._section(self._header.incidence, self.sizes.derivatives, len(Incidence._fields))
 
     def for_points(self, points: int) -> "Code":
         """For a model that does the same at each point, and has no recorded constants."""
         sizes = self.sizes._replace(points=points, longest=points)
         code = replace(self, words=self.words.copy(), sizes=sizes)
-        code.instructions[code.instructions[:, 1] > 0, 1] = points
+        lengths = code.instructions[:, Instruction._fields.index("length")]
+        lengths[lengths > 0] = points
         return code
 
 
@@ -146,9 +153,9 @@ class _Tables:
         start = self.add_block(node.block)
         if node.operation != "band":
             return [start, len(node.block.entries)]
-        rows = self.add_words(table + numpy.array([start, 0, 0]))
+        rows = self.add_words(table + numpy.array(BandRow(start=start, first=0, length=0)))
         if node.block.recorded:
-            self.bands.append(rows + 3 * numpy.arange(len(table), dtype=numpy.int32))
+            self.bands.append(rows + BAND_ROW * numpy.arange(len(table), dtype=numpy.int32))
         return [rows, graph.nodes[node.operands[0]].length]
 
 
@@ -156,25 +163,41 @@ def assemble(graph: Graph, columns: list[tuple[Real, ...]], points: int, recorde
     """The code for `real_columns`, whose recorded constants are this many real numbers."""
     zero = graph.literal(0).node
     incidence = [
-        (j, l)
+        Incidence(column=j, parameter=l)
         for j, parts in enumerate(columns)
         for l in sorted({l for part in parts for l in part.tangents})
     ]
     outputs = [part.node for parts in columns for part in parts]
-    outputs += [part.tangents.get(l, zero) for j, l in incidence for part in columns[j]]
+    outputs += [
+        part.tangents.get(d.parameter, zero) for d in incidence for part in columns[d.column]
+    ]
     outputs = [graph.widened(node, points) for node in outputs]
     order, last = _schedule(graph, outputs)
     registers, counts = _allocate(graph, order, last)
 
     nodes = [graph.nodes[number] for number in order]
-    tables = _Tables(recorded, HEADER + FIELDS * len(nodes))
+    tables = _Tables(recorded, _HEADER + _INSTRUCTION * len(nodes))
     instructions: list[int] = []
     for number, node in zip(order, nodes, strict=True):
-        fields = [OPERATIONS.index(node.operation), node.length, registers[number]]
-        fields += [registers[operand] for operand in node.operands] + tables.fields(graph, node)
-        instructions += fields + [0] * (FIELDS - len(fields))
-    header = [HEADER + FIELDS * sum(node.stage < stage for node in nodes) for stage in range(4)]
-    header += [tables.add_words([registers[node] for node in outputs]), tables.add_words(incidence)]
+        fields = [registers[operand] for operand in node.operands] + tables.fields(graph, node)
+        instructions += Instruction(
+            operation=OPERATIONS[node.operation],
+            length=node.length,
+            out=registers[number],
+            **dict(zip("abcd", fields, strict=False)),
+        )
+
+    def start_of(stage: int) -> int:
+        return _HEADER + _INSTRUCTION * sum(node.stage < stage for node in nodes)
+
+    header = Header(
+        of_constants=start_of(0),
+        of_x=start_of(1),
+        of_alpha=start_of(2),
+        end=_HEADER + len(instructions),
+        outputs=tables.add_words([registers[node] for node in outputs]),
+        incidence=tables.add_words(incidence),
+    )
     words = numpy.concatenate([header, instructions, *tables.words]).astype(numpy.int32)
     longest = max(node.length for node in nodes)
     sizes = Sizes(points, len(columns[0]), len(columns) - 1, len(incidence), longest, *counts)

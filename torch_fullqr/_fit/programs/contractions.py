@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy
 
+from ..._backends.fit_signatures import BandRow
 from . import functions
 from .complexes import Complex, Number, each_part, of
 from .elementwise import plus, times
@@ -72,7 +73,10 @@ def _product(wanted: list[tuple[int, Indices]]) -> Request:
     return _fold(times, factors)
 
 
-def _banded(x: Number, length: int, blocks: list[Block], *rows: Any) -> Number:
+def _banded(
+    x: Number, length: int, blocks: list[Block], start: Any, first: Any, count: Any
+) -> Number:
+    rows = BandRow(start=start, first=first, length=count)
     table = numpy.stack(numpy.broadcast_arrays(*rows), -1).astype(numpy.int64)
     real, *others = (each_part(lambda v, b=b: band(v, length, b, table), x) for b in blocks)
     return of(real) + Complex(-of(others[0]).im, of(others[0]).re) if others else real

@@ -7,19 +7,11 @@ from typing import Any, NamedTuple
 import numpy
 from numpy.typing import NDArray
 
+from ..._backends.fit_signatures import Operation
+
 Indices = NDArray[numpy.int64]
 
-# In the order of Operation in csrc/fit/program.h.
-OPERATIONS = (
-    *("constant", "data", "parameter"),  # entries of the constants, of x and of alpha
-    "band",  # a constant matrix, with a run of entries in each row, times a column
-    "largest",  # of the entries of a column
-    *("polynomial", "polynomial_real", "polynomial_imaginary"),  # the last two of a complex number
-    *("copy", "add", "subtract", "multiply", "divide"),
-    "times",  # a product that is zero if a factor is, even beside an infinity
-    *("maximum", "minimum", "less", "less_equal", "equal", "select", "copysign"),
-    *("sqrt", "exp", "log", "log1p", "cos", "sin", "atan2", "lgamma", "floor", "round"),
-)
+OPERATIONS = {operation.name.lower(): operation for operation in Operation}
 _STAGES = {"data": 1, "parameter": 2}
 
 
@@ -235,7 +227,7 @@ def where(condition: Real, a: Real | float, b: Real | float) -> Real:
 def band(x: Real, length: int, block: Block, rows: Indices) -> Real:
     """A matrix times x, which has this length.
 
-    Each of the `rows` has its start in the block, its start in x, and its number of entries.
+    Each of the `rows` is a `BandRow` that starts in the block.
     """
     graph = x.graph
 

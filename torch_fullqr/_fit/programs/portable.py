@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .assembly import Code
-from .graph import OPERATIONS
+from ..._backends.fit_signatures import BandRow, Instruction, Operation
+from .assembly import BAND_ROW, Code
 from .special import polynomial
 
 # The number of registers that each takes, and the function.
@@ -28,10 +28,10 @@ _ELEMENTWISE: dict[str, tuple[int, Callable[..., Tensor]]] = {
 
 
 def _band(x: Tensor, constants: Tensor, rows: Tensor) -> Tensor:
-    start, first, count = rows.view(-1, 3, 1).unbind(1)
-    along = torch.arange(x.shape[-1], device=x.device) - first
-    inside = (along >= 0) & (along < count)
-    matrix = torch.where(inside, constants[(start + along) * inside], 0)
+    row = BandRow(*rows.view(-1, BAND_ROW, 1).unbind(1))
+    along = torch.arange(x.shape[-1], device=x.device) - row.first
+    inside = (along >= 0) & (along < row.length)
+    matrix = torch.where(inside, constants[(row.start + along) * inside], 0)
     # As in the kernels, an entry outside a row's run does not reach it, even if it is not finite.
     lost = ~x.isfinite()
     return (x.masked_fill(lost, 0) @ matrix.T).masked_fill(
@@ -58,7 +58,7 @@ def evaluate(code: Code, constants: Tensor, alpha: Tensor, x: Tensor | None) -> 
         if name == "parameter":
             return alpha[:, a, None]
         if name == "band":
-            return _band(registers[a].expand(-1, c), constants, table(b, 3 * length))
+            return _band(registers[a].expand(-1, c), constants, table(b, BAND_ROW * length))
         if name == "largest":
             return registers[a].amax(-1, keepdim=True)
         coefficients: Any = constants[b : b + c] if name == "polynomial" else constants[c : c + d]
@@ -67,8 +67,10 @@ def evaluate(code: Code, constants: Tensor, alpha: Tensor, x: Tensor | None) -> 
         value = polynomial(torch.complex(registers[a], registers[b]), coefficients)
         return value.real if name == "polynomial_real" else value.imag
 
-    for operation, length, out, *operands in code.instructions.tolist():
-        registers[out] = run(OPERATIONS[operation], max(length, 1), *operands)
+    for words in code.instructions.tolist():
+        i = Instruction(*words)
+        name = Operation(i.operation).name.lower()
+        registers[i.out] = run(name, max(i.length, 1), i.a, i.b, i.c, i.d)
     shape = len(alpha), code.sizes.points
     parts = [registers[r].expand(shape) for r in code.outputs.reshape(-1).tolist()]
     return torch.stack(parts, 1).view(len(alpha), *code.sizes.matrix[::-1]).mT

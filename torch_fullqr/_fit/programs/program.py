@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ..._backends import select
 from ..._backends.availability import is_compiled
-from ..._backends.fit_signatures import EVALUATE
+from ..._backends.fit_signatures import EVALUATE, BandRow
 from ..._base.torch_private import as_array, outside_transforms
 from ..arrays import NUMPY_TYPES
 from . import portable
-from .assembly import Code, Words, assemble, real_columns
+from .assembly import BAND_ROW, Code, Words, assemble, real_columns
 from .lowering import Lowering
 from .steps import Step
 
@@ -70,14 +70,15 @@ def _trimmed(code: Code, values: NDArray[Any]) -> Words:
     """With the zeros at the ends of each row of a band left out."""
     words = code.words.copy()
     (present,) = (~(abs(values) < numpy.finfo(values.dtype).tiny)).nonzero()
-    start, count = words[code.bands], words[code.bands + 2]
+    at = BandRow(*(code.bands + field for field in range(BAND_ROW)))
+    start, count = words[at.start], words[at.length]
     first, end = present.searchsorted(start), present.searchsorted(start + count)
     some, first, end = first < end, first[first < end], end[first < end]
-    skipped, rows = present[first] - start[some], code.bands[some]
-    words[code.bands + 2] = 0
-    words[rows] += skipped
-    words[rows + 1] += skipped
-    words[rows + 2] = present[end - 1] + 1 - present[first]
+    skipped = present[first] - start[some]
+    words[at.length] = 0
+    words[at.start[some]] += skipped
+    words[at.first[some]] += skipped
+    words[at.length[some]] = present[end - 1] + 1 - present[first]
     return words
 
 
@@ -125,4 +126,4 @@ class Program:
             constants = self._tables[1].view(-1).to(alpha.device)
             return portable.evaluate(self.code, constants, alpha.squeeze(-1), x)
         x = None if x is None else x.expand(alpha.shape[0], -1).unsqueeze(-1)
-        return select.run(EVALUATE, (*self.tables(alpha), alpha, x, *self.code.sizes))[0]
+        return select.run(EVALUATE, (*self.tables(alpha), alpha, x, self.code.sizes))[0]

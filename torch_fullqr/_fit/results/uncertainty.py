@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._backends.fit_signatures import LOWER, UPPER
 from ..iteration.review import points_of
 from ..iteration.solution import Solution
 from ..iteration.step import Subproblem
@@ -96,7 +97,7 @@ def _inverse(L: Tensor, free: Tensor) -> tuple[Projection, Tensor]:
 
 def _alpha_factor(problem: Problem, L: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`T^-1`, the parameters that it covers, and their number in each fit."""
-    free, ties = problem.box[..., 0] != problem.box[..., 1], problem.ties
+    free, ties = problem.box[..., LOWER] != problem.box[..., UPPER], problem.ties
     if not ties:
         projection, factor = _inverse(merged_over_processes(problem, L), free)
         return factor, projection.live, projection.live.sum(-1)
@@ -144,7 +145,7 @@ def estimate(problem: Problem, solution: Solution) -> Uncertainty:
     points = points_of(problem)
     dof = points - problem.over_curves(live.sum((1, 2))) - count
     scale = sigma(problem, residual, size, points, dof)[:, None, None]
-    free, finite = problem.box[..., 0] != problem.box[..., 1], size.isfinite()[:, None]
+    free, finite = problem.box[..., LOWER] != problem.box[..., UPPER], size.isfinite()[:, None]
     return Uncertainty(
         scale * factor,
         scale.unsqueeze(1) * own,

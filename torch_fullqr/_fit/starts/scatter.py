@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from ..._backends.fit_signatures import LOWER, START, UPPER
 from ..._base.torch_private import without_function_modes
 from ..models.families import CUSTOM
 from ..problem.problem import Problem
@@ -40,7 +41,7 @@ def _places(problem: Problem) -> dict[int, tuple[Tensor, Tensor]]:
 
 def scattered(problem: Problem, count: int) -> Tensor:
     """`(count, F, k)`: the problem's own start, then others over finite bounds, else around it."""
-    lower, upper, start = (side.clone() for side in problem.box.unbind(-1))
+    lower, upper, start = (problem.box[..., side].clone() for side in (LOWER, UPPER, START))
     if start.shape[1] == 0:
         return start[None]
     for l, (low, high) in _places(problem).items():

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._backends.fit_signatures import BOUNDS, START
 from ..iteration.options import Options
 from ..iteration.solution import Solution
 from ..iteration.solve import solve
@@ -72,7 +73,7 @@ def _guesses(problem: Problem, placed: Placed, own: slice, solution: Solution) -
     left = _remainder(problem, placed, solution)
     proposed = PROPOSALS[placed.family](left)
     guesses = solution.alpha.repeat(len(proposed) + 1, 1, 1)
-    middle = problem.box[:, own, :2].mean(-1)  # which helps where bounds say which term is which
+    middle = problem.box[:, own, BOUNDS].mean(-1)  # as bounds may say which term is which
     guesses[..., own] = torch.cat(
         [proposed, middle.where(middle.isfinite(), proposed[len(proposed) // 2])[None]]
     )
@@ -82,7 +83,7 @@ def _guesses(problem: Problem, placed: Placed, own: slice, solution: Solution) -
 
 
 def _search(problem: Problem, options: Options) -> Tensor:
-    model, alpha = problem.model, problem.box[..., 2]
+    model, alpha = problem.model, problem.box[..., START]
     assert model.definition.expansion
     terms = []
     for placed, span in model.definition.expansion.spans():
@@ -129,7 +130,7 @@ def _in_order(problem: Problem, alpha: Tensor) -> Tensor:
             )
             members, bounds = (
                 alpha[:, own].unflatten(1, shape),
-                problem.box[:, own, :2].unflatten(1, shape),
+                problem.box[:, own, BOUNDS].unflatten(1, shape),
             )
             keys = members[..., 1].abs() if "frequency" in names else members[..., 0]
             alike = (bounds == bounds[:, :1]).flatten(1).all(1, keepdim=True)
@@ -174,8 +175,8 @@ def starts_from_data(problem: Problem, options: Options) -> Tensor:
     )
     block = max(F if apart.ranks else PIECE_ENTRIES // (16 * max(s * m, 1)), 1)
     pieces = [_assigned(apart.some(slice(i, i + block)), options) for i in range(0, F, block)]
-    alpha = torch.cat(pieces) if pieces else problem.box[..., 2]
-    alpha = alpha.where(alpha.isfinite(), problem.box[..., 2])
+    alpha = torch.cat(pieces) if pieces else problem.box[..., START]
+    alpha = alpha.where(alpha.isfinite(), problem.box[..., START])
     if ties:
         middle = ties.grouped(alpha).median(1).values
         middle = (
