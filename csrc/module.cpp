@@ -109,7 +109,6 @@ PYBIND11_MODULE(_C, module) {
   module.def("cache_bytes", cpu::cache_bytes);
   module.attr("openmp_names") = cpu::openmp_names;
   module.def("use_pool", cpu::use_pool);
-  module.def("forget_threads", cpu::forget_threads);
   module.def("check_signals_on",
              [](std::uintptr_t thread) { cpu::poll_on(thread, check_signals); });
   py::class_<Launch>(module, "Launch", py::module_local())

@@ -8,7 +8,6 @@
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
-#include <csetjmp>
 #include <cstring>
 #include <exception>
 #include <memory>
@@ -84,11 +83,8 @@ thread_local Memory memory;
 // In the order of openmp_names.
 struct Pool {
   void (*parallel)(void (*work)(void*), void* context, unsigned threads, unsigned flags);
-  void (*target)(int device, void (*work)(void*), const void*, std::size_t maps, void**,
-                 std::size_t*, unsigned char*);
   int (*thread)();
   int (*in_parallel)();
-  void (*set_threads)(int);
 } pool{};
 
 using Clock = std::chrono::steady_clock;
@@ -280,16 +276,6 @@ bool Queue::take(Index& begin, Index& end) {
 void use_pool(const std::array<std::uintptr_t, openmp_names.size()>& addresses) {
   static_assert(sizeof pool == sizeof addresses);
   std::memcpy(&pool, addresses.data(), sizeof pool);
-}
-
-void forget_threads(int threads) {
-  // GNU's runtime has no call for this. But it runs a target region on the host with the thread's
-  // state cleared, and restores that only when the region returns. The other runtimes mend
-  // themselves after a fork, and their GOMP_target does nothing.
-  constexpr int host = -2;
-  static std::jmp_buf outside;
-  if (setjmp(outside)) return pool.set_threads(threads);
-  pool.target(host, [](void*) { std::longjmp(outside, 1); }, nullptr, 0, nullptr, nullptr, nullptr);
 }
 
 void poll_on(std::uintptr_t thread, void (*poll)()) { poller = {thread, poll, {}}; }

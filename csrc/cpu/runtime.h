@@ -66,13 +66,8 @@ class Queue {
 // The addresses of `openmp_names` in the OpenMP runtime that torch has loaded. GNU's, LLVM's and
 // Intel's all have them. One that we linked might be another, whose threads would spin beside
 // torch's.
-constexpr std::array openmp_names{"GOMP_parallel", "GOMP_target", "omp_get_thread_num",
-                                  "omp_in_parallel", "omp_set_num_threads"};
+constexpr std::array openmp_names{"GOMP_parallel", "omp_get_thread_num", "omp_in_parallel"};
 void use_pool(const std::array<std::uintptr_t, openmp_names.size()>& addresses);
-
-// For the child of a fork, where GNU's runtime would wait forever for the parent's threads. It then
-// starts a new team of this size when one is needed.
-void forget_threads(int threads);
 
 // Has `poll` called on the thread with this pthread_t, about ten times a second while it runs a
 // kernel. What `poll` throws ends the call on all of its threads. It may run kernels itself.

@@ -52,11 +52,12 @@ from concurrent.futures import ThreadPoolExecutor
 right = job()
 
 def child():
-    assert torch.get_num_threads() == 3
+    assert torch.get_num_threads() == 1
     check(job())
     in_child(lambda: check(job()))
-    torch.set_num_threads(2)
-    check(job())
+    with ThreadPoolExecutor(2) as threads:
+        for found in [threads.submit(job), threads.submit(job)]:
+            check(found.result())
 
 before = set(os.listdir("/proc/self/task"))
 in_child(child)
@@ -73,6 +74,23 @@ with ThreadPoolExecutor(1) as pool:
 
 def test_the_first_call_may_be_the_childs():
     run_python(PRELUDE + "assert len(os.listdir('/proc/self/task')) >= 3\nin_child(job)")
+
+
+def test_the_child_of_a_process_without_threads_keeps_the_count():
+    run_python(
+        """
+import os, signal
+os.environ.update(OMP_NUM_THREADS="2", MKL_NUM_THREADS="2", OPENBLAS_NUM_THREADS="1")
+os.environ.update(MKL_DYNAMIC="false")  # or MKL would cap the count at the number of cores
+import torch, torch_fullqr as fq
+assert len(os.listdir("/proc/self/task")) == 1
+if os.fork() == 0:
+    signal.alarm(60)
+    fq.qr(torch.randn(20000, 12, 8))
+    os._exit(torch.get_num_threads() != 2 or len(os.listdir("/proc/self/task")) < 2)
+assert os.wait()[1] == 0
+"""
+    )
 
 
 def test_without_the_extension_the_child_has_one_thread():

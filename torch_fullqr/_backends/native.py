@@ -28,20 +28,28 @@ if extension:
 has_threads = bool(_pool)
 
 
-def _after_fork() -> None:
-    """The child lacks the threads of torch's pool, and its main thread is the one that forked."""
-    if has_threads:
-        if (threads := torch.get_num_threads()) > 1:
-            torch.init_num_threads()  # new threads would race to repair torch's other pool
-        extension.forget_threads(threads)
-    if extension:
-        extension.check_signals_on(threading.get_ident())
-    else:
-        torch.set_num_threads(1)
+class _Fork:
+    """The child lacks the threads of torch's pool, for which GNU's OpenMP would wait forever."""
+
+    had_threads = True
+
+    @classmethod
+    def before(cls) -> None:
+        try:  # no OpenMP call tells whether the pool has started, so any other thread counts
+            cls.had_threads = len(os.listdir("/proc/self/task")) > 1
+        except OSError:
+            cls.had_threads = True
+
+    @classmethod
+    def in_child(cls) -> None:
+        if cls.had_threads:
+            torch.set_num_threads(1)  # a team of one leaves the pool alone; this sets MKL's too
+        if extension:  # the main thread is now the one that forked
+            extension.check_signals_on(threading.get_ident())
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(before=_Fork.before, after_in_child=_Fork.in_child)
 
 # The bytes of a vector in each instruction set that this processor has, widest first.
 INSTRUCTION_SETS: dict[str, int] = extension.instruction_sets if extension else {}
