@@ -56,7 +56,7 @@ class Launch {
       Operand& a = call.operands[inputs_ + i];
       if (a.rows == 0) continue;
       a.data = address(output);
-      if (call.batch * a.rows * a.cols * element_bytes_ >= huge_pages_from) {
+      if (call.batch * a.rows * a.cols * element_bytes_ >= cpu::huge_pages_from) {
         cpu::advise_huge_pages(a.data, output.attr("nbytes").cast<std::size_t>());
       }
     }
@@ -68,9 +68,6 @@ class Launch {
   }
 
  private:
-  // A buffer of twice the page size holds a whole page.
-  static constexpr Index huge_pages_from = 4 << 20;
-
   static py::object checked(PyObject* result) {
     if (!result) throw py::error_already_set();
     return py::reinterpret_steal<py::object>(result);

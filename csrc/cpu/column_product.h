@@ -64,14 +64,12 @@ class ColumnProduct {
   static constexpr Index strip = tile_packs<E> * w;
   static constexpr int tile_columns =
       is_complex<E> && vector_registers * vector_bytes < 512 ? 4 : 6;
-  // Terms taken at once: a panel of B fills at most a third of a 32 KiB cache. They are added in
-  // sequence, so more would also cost accuracy where they are all alike.
-  static constexpr Index depth = sizeof(E) > 8 ? 128 : 256;
+  static constexpr Index depth = cpu::product_depth(sizeof(E));
 
-  // The most rows to take at once: their packed block fills a third of the second-level cache.
+  // The most rows to take at once, so that their packed block stays in the second-level cache.
   static Index height(Index terms) {
     const Index bytes = min(max<Index>(terms, 1), depth) * Index{sizeof(E)} * strip;
-    return max<Index>(cpu::cache_bytes(2) / (3 * bytes), 1) * strip;
+    return max<Index>(cpu::cache_bytes(2) / (cpu::second_cache_parts * bytes), 1) * strip;
   }
 
   // Updates the rows [i0, i1) and the columns [j0, j1) of C.
@@ -157,8 +155,8 @@ class ColumnProduct {
       const Index reach = block.wanted == Shape::upper ? min(i1, j + n) : i1;
       E copied[depth * tile_columns];
       View<E, Conj> panel = B.block(begin, j, end - begin, n);
-      // Rows that lie far apart would each take a cache line, and often the same few sets.
-      if (B.col_stride == 1 && B.row_stride > 8 * strip && reach - i0 > strip) {
+      if (B.col_stride == 1 && B.row_stride > cpu::compacted_from_strips * strip &&
+          reach - i0 > strip) {
         panel = compact(copied, panel);
       }
       if (far_B) {

@@ -15,8 +15,7 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   static constexpr int w = width<E>;
   static constexpr Index size = sizeof(E);
   static constexpr Index strip = Product::strip;
-  // Multiply-adds that repay a fork and join of about two microseconds several times over.
-  static constexpr Index parallel_work = 16384 * w / (is_complex<E> ? 4 : 1);
+  static constexpr Index parallel_work = cpu::parallel_vectors * w / (is_complex<E> ? 4 : 1);
 
  public:
   static constexpr bool has_panels = true;

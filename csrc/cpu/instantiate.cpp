@@ -10,20 +10,18 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// Twins gain while their workspace stays well inside the first cache. They give the same bits.
+// Twins give the same bits.
 inline bool suits_twins(const Call& call, Index lanes) {
   const auto kernel = static_cast<Kernel>(call.kernel);
   Index entries = 0;
   for (const Operand& a : call.operands) entries += a.rows * a.cols;
-  const Index of_qr = vector_bytes == 64 ? 150 : 350, of_pullback = vector_bytes == 64 ? 130 : 550;
-  const Index most = kernel == Kernel::qr ? of_qr : kernel == Kernel::qr_pullback ? of_pullback : 0;
-  return call.batch > lanes && entries <= most;
+  return call.batch > lanes && entries <= cpu::most_twin_entries(kernel, vector_bytes);
 }
 
 template <Dtype which>
 void run_linear(const Call& call, TeamKind kind, int threads) {
   using S = ElementOf<which>;
-  constexpr Index chunks = 8;
+  constexpr Index chunks = cpu::chunks_per_thread;
   const auto run = [&](auto& team) {
     switch (static_cast<Kernel>(call.kernel)) {
       FULLQR_LINEAR_KERNELS(FULLQR_CASE)

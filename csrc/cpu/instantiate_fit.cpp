@@ -9,7 +9,7 @@ namespace fullqr::FULLQR_TARGET {
 template <Dtype which>
 void run_fit(const Call& call, TeamKind kind, int threads) {
   using T = RealPart<which>;
-  constexpr Index chunks = 32;  // fits take unequal times
+  constexpr Index chunks = fit_chunks_per_thread;
   const auto run = [&](auto& team) {
     switch (static_cast<Kernel>(call.kernel)) {
       FULLQR_FIT_KERNELS(FULLQR_CASE)

@@ -117,10 +117,10 @@ class NextProblems {
       ahead_.add(count == 1 ? Region{start, one.run, one.runs, one.jump}
                             : Region{start, span, count, stride}.merged());
     }
-    // The processor follows tiny problems by itself, large ones would push out the current one, and
-    // a small share is near the core anyway.
+    // Large problems would push out the current one.
     const Index bytes = ahead_.lines() * cache_line, cache = cpu::cache_bytes(2);
-    if (bytes < 4096 || bytes > cache / 2 || bytes * share < 3 * cache * count) {
+    if (bytes < cpu::least_fetched_bytes || bytes > cache / 2 ||
+        bytes * share < cpu::least_fetched_caches * cache * count) {
       ahead_.clear();
       count_ = 0;
     }

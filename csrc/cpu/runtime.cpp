@@ -50,7 +50,7 @@ constexpr std::align_val_t line{alignment};
 #ifdef __SANITIZE_ADDRESS__
 constexpr Index retained_bytes = 0;
 #else
-constexpr Index retained_bytes = Index{32} << 20;
+constexpr Index retained_bytes = kept_workspace_bytes;
 #endif
 
 struct Release {
@@ -89,8 +89,7 @@ struct Pool {
 
 using Clock = std::chrono::steady_clock;
 
-// A poll may wait 5 ms for Python's lock, so they are not more frequent.
-constexpr std::chrono::milliseconds poll_period{100};
+constexpr std::chrono::milliseconds poll_period{poll_milliseconds};
 
 struct {
   std::uintptr_t thread;
@@ -175,8 +174,7 @@ class Region {
   // The runtime's own barrier would not poll while another thread has a long problem.
   void poll_while_helped() {
     const auto is_done = [&] { return helpers_ == 0; };
-    // Most waits are shorter than it takes to sleep and be woken.
-    const auto tired = Clock::now() + std::chrono::microseconds{200};
+    const auto tired = Clock::now() + std::chrono::microseconds{spin_microseconds};
     while (Clock::now() < tired) {
       if (is_done()) return;
     }
@@ -222,7 +220,7 @@ const InstructionSet* const* instruction_sets() {
 }
 
 const std::array<Index, 2> caches = [] {
-  std::array<Index, 2> sizes{32 << 10, 1 << 20};
+  std::array<Index, 2> sizes{usual_first_cache, usual_second_cache};
 #ifdef _SC_LEVEL1_DCACHE_SIZE
   if (const Index size = sysconf(_SC_LEVEL1_DCACHE_SIZE); size > 0) sizes[0] = size;
   if (const Index size = sysconf(_SC_LEVEL2_CACHE_SIZE); size > 0) sizes[1] = size;
@@ -255,7 +253,7 @@ void* Workspace::allocate(Index bytes) {
 void* scratch(std::size_t bytes) { return memory.scratch.reserve(static_cast<Index>(bytes)); }
 
 Queue::Queue(Index size, Index chunk, int threads)
-    : chunk_(chunk), count_(std::min(threads, +most_shares)) {
+    : chunk_(chunk), count_(std::min(threads, most_shares)) {
   const Index chunks = (size + chunk - 1) / chunk;
   for (int s = 0; s < count_; ++s) {
     shares_[s] = {chunks * s / count_ * chunk, std::min(chunks * (s + 1) / count_ * chunk, size)};
@@ -281,7 +279,7 @@ void use_pool(const std::array<std::uintptr_t, openmp_names.size()>& addresses) 
 void poll_on(std::uintptr_t thread, void (*poll)()) { poller = {thread, poll, {}}; }
 
 void Pace::check() {
-  left_ = stretch;
+  left_ = work_between_checks;
   if (region && region->has_failed()) throw Region::Abandoned{};
   if (poller.is_here()) poll_if_due();
 }

@@ -5,7 +5,7 @@
 #include <cstddef>
 #include <cstdint>
 
-#include "kernels/table.h"
+#include "kernels/tuning.h"
 
 namespace fullqr::cpu {
 
@@ -55,7 +55,6 @@ class Queue {
   Index share() const { return shares_[count_ - 1].end / count_; }
 
  private:
-  static constexpr int most_shares = 64;
   struct alignas(64) Share {
     Index next, end;
   } shares_[most_shares];
@@ -83,10 +82,8 @@ class Pace {
   }
 
  private:
-  // Microseconds at least, beside which a look at the clock is cheap.
-  static constexpr Index stretch = 1 << 16;
   __attribute__((cold)) void check();
-  Index left_ = stretch;
+  Index left_ = work_between_checks;
 };
 
 // Runs work(context) on up to `threads` threads, and rethrows what one of them throws. This is the

@@ -34,13 +34,12 @@ class CpuTeam {
     return true;
   }
 
-  // Columns are padded with zeros to whole packs. Their stride avoids large powers of two, which
-  // would map a row to few cache sets.
+  // Columns are padded with zeros to whole packs. Their stride avoids large powers of two.
   template <class E>
   __attribute__((noinline)) Matrix<E> allocate(Index m, Index n) {
     constexpr Index size = sizeof(E), pack = Packs::rows;
     Index stride = (m + pack - 1) / pack * pack;
-    if (stride > 0 && stride * size % 1024 == 0) stride += max(pack, 64 / size);
+    if (stride > 0 && stride * size % cpu::aliasing_bytes == 0) stride += max(pack, 64 / size);
     problem_work_ += stride * n;
     const Matrix<E> A{static_cast<E*>(workspace_.allocate(stride * n * size)), m, n, stride};
     for (Index j = 0; j < n; ++j) {

@@ -1,6 +1,5 @@
 // Chooses the geometry of a launch. The batch size decides only the number of blocks, so it has no
-// effect on the result for a matrix. The constants follow from the hardware's documented limits;
-// none has been tuned on a GPU.
+// effect on the result for a matrix. kernels/tuning.h has the constants.
 #pragma once
 
 #include <limits>
@@ -9,40 +8,6 @@
 #include "cuda/thread.h"
 
 namespace fullqr::cuda {
-
-// How many of the largest blocks a multiprocessor must hold: 4, 3 or 2 cap a thread's registers at
-// 64, 80 or 128. A kernel has the lowest cap at which it spills no more than about 300 bytes in
-// float64, since the spills of all resident threads compete for the L1 cache.
-constexpr int blocks_to_hold(Kernel kernel) {
-  switch (kernel) {
-    case Kernel::qr:
-    case Kernel::geqrf:
-    case Kernel::wy_factor:
-    case Kernel::reflect:
-    case Kernel::matmul:
-    case Kernel::substitute:
-    case Kernel::norms:
-      return 4;
-    case Kernel::reflect_pullback:
-    case Kernel::pivots:
-    case Kernel::solve:
-    case Kernel::evaluate:
-    case Kernel::advance:
-      return 3;
-    default:
-      return 2;
-  }
-}
-
-// A team grows until a thread has no more than this of the largest operand, and until the
-// workspaces of all the threads that their registers admit fit in an A100's shared memory.
-constexpr Index entries_per_thread = 16, multiprocessor_bytes = 160 << 10;
-// Four threads read a whole sector of 32 bytes in double precision.
-constexpr int least_team = 4;
-// Of a block whose teams are no larger than a warp.
-constexpr int usual_threads = 128;
-// Blocks for each multiprocessor: as many as it can hold, or few when each needs scratch memory.
-constexpr Index resident_blocks = 32, scratch_blocks = 2;
 
 template <Kernel kernel, class E>
 struct Measure {

@@ -98,7 +98,7 @@ template <class Team>
 FULLQR_FN void minimize_kernel(Team& team, const MinimizeCall& call) {
   using R = typename Team::Element;
   using Flag = FlagOf<R>;
-  constexpr int usual_rounds = 3, final_rounds = 200;  // of reweighting
+  constexpr int final_rounds = 200;  // of reweighting
   const Index k = call.box.rows;
   const auto y_in = team.input(transposed(call.y)),
              weights_in = team.input(transposed(call.weights));
@@ -137,7 +137,7 @@ FULLQR_FN void minimize_kernel(Team& team, const MinimizeCall& call) {
     for (Index iteration = 0; any(s.is_running()); ++iteration) {
       const Flag running = s.is_running(), continued = (s.accepted() > R{}) | is_not(running);
       const Patience<R> patience{call.patient ? R{} : s.removable(),
-                                 call.patient ? final_rounds : usual_rounds};
+                                 call.patient ? final_rounds : +usual_rounds};
       const R left = curves.linearize(L, s.trial().view(), patience, running, continued);
       serially(team,
                [&] { region.advance(L, left, iteration == 0, iteration >= call.max_iterations); });

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kernels/number.h"
+#include "kernels/tuning.h"
 
 namespace fullqr::FULLQR_TARGET {
 

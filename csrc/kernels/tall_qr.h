@@ -6,9 +6,6 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// Right-hand sides are taken this many at a time, so that they stay near the core.
-constexpr Index sides_at_once = 64;
-
 // What a product of reflectors will be applied to.
 struct Sides {
   Index width;    // the most columns at once

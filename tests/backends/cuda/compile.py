@@ -35,7 +35,7 @@ next(o for o in objects if o.name == "float32").command += setup["architecture_f
 setup["build"](objects, link, pathlib.Path(sys.argv[2]))
 """
 ELEMENTS = {"f": torch.float32, "d": torch.float64}  # by their mangled names
-MOST_SPILLED = 400  # bytes, under the lower caps of plan.h; compilers vary
+MOST_SPILLED = 400  # bytes, under the lower caps of tuning.h; compilers vary
 
 SHAPES = [(3, 2), (8, 3), (16, 8), (32, 16), (64, 32), (256, 32)]
 FIT_POINTS = [16, 64, 256]
@@ -84,7 +84,7 @@ def check_spills():
         if dtype == torch.float64:
             print(f"{kernel:24}{usage.registers:9}{usage.spilled:15}")
             if usage.registers <= 80 and usage.spilled > MOST_SPILLED:
-                sys.exit(f"{kernel} needs more registers; see csrc/cuda/plan.h.")
+                sys.exit(f"{kernel} needs more registers; see csrc/kernels/tuning.h.")
 
 
 def occupancy(plan, registers):
