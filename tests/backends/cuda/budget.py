@@ -18,7 +18,7 @@ from backends.cuda.standin import Count, LimitError, counting, standin
 from torch.utils._pytree import tree_leaves
 
 import torch_fullqr as fq
-from torch_fullqr._fit.iteration.compiled import GPU_BLOCK_ENTRIES
+from torch_fullqr._base.tuning import GPU_BLOCK_ENTRIES
 
 OPERATIONS = 100  # in a factorization, or in either pass of a full-rank solve
 # The backward pass of a large QR does not wait to learn that no pivot is weak, so it always takes

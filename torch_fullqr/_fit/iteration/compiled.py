@@ -9,20 +9,20 @@ from torch import Tensor
 from ..._backends import select
 from ..._backends.fit_signatures import MINIMIZE, Box, Ends, Method, Stepping
 from ..._base.tolerances import rank_tolerance
+from ..._base.tuning import (
+    BLOCK_FITS_PER_THREAD,
+    GPU_BLOCK_ENTRIES,
+    GPU_FITS,
+    LARGE_BATCH,
+    PIECE_ENTRIES,
+    USUAL_STEPS,
+)
 from ..linear.linearize import JACOBIANS
 from ..linear.losses import LOSSES
-from ..linear.system import PIECE_ENTRIES
 from ..problem.problem import Curves, Problem
 from .options import Options
 from .solution import Report, Solution, empty_solution
 from .status import FitStatus
-
-# Fits that share a vector wait for the slowest. So in a large batch, those that need more steps
-# than nearly all do are run again, together.
-_USUAL_STEPS, _LARGE_BATCH = 30, 64
-# Points in one launch on a GPU: 256 MiB in float32.
-GPU_BLOCK_ENTRIES = 1 << 26
-GPU_FITS = 128  # about as many as a large GPU has multiprocessors
 
 
 @lru_cache(maxsize=256)
@@ -85,12 +85,12 @@ def _solve_block(problem: Problem, options: Options, with_linearization: bool) -
             data, box = problem.take(fits), problem.box[fits]
             solution.put(fits, minimize(problem, data, box, options, with_linearization))
 
-    has_lanes = problem.box.shape[0] >= _LARGE_BATCH and problem.box.is_cpu
-    is_brief = has_lanes and options.max_iterations > _USUAL_STEPS
-    first = replace(options, max_iterations=_USUAL_STEPS) if is_brief else options
+    has_lanes = problem.box.shape[0] >= LARGE_BATCH and problem.box.is_cpu
+    is_brief = has_lanes and options.max_iterations > USUAL_STEPS
+    first = replace(options, max_iterations=USUAL_STEPS) if is_brief else options
     solution = minimize(problem, problem.take(), problem.box, first, with_linearization)
     if is_brief:
-        again(solution.iterations == _USUAL_STEPS, options)
+        again(solution.iterations == USUAL_STEPS, options)
     if problem.loss.name != "linear":  # coefficients that lag can make a good step look bad
         again(solution.status == FitStatus.STALLED, replace(options, patient=True))
     return solution
@@ -102,7 +102,10 @@ def solve_compiled(
     """Blocks bound the size of converted data, and are the steps in which progress is reported."""
     F, s, _ = problem.y.shape
     if problem.box.is_cpu:
-        block = max(PIECE_ENTRIES // (4 * s * problem.model.m), 8 * torch.get_num_threads())
+        block = max(
+            PIECE_ENTRIES // (4 * s * problem.model.m),
+            BLOCK_FITS_PER_THREAD * torch.get_num_threads(),
+        )
     else:
         block = max(GPU_BLOCK_ENTRIES // (s * problem.model.m), GPU_FITS)
     if 0 < F <= block:

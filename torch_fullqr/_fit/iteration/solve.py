@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import torch
 
+from ..._base.tuning import FITS_PER_THREAD, GPU_FITS, POINTS_PER_STEP
 from ..problem.problem import Problem
-from .compiled import GPU_FITS, solve_compiled
+from .compiled import solve_compiled
 from .options import Options
 from .solution import Report, Solution, ignore
 from .stepwise import solve_stepwise
 from .tied import solve_tied
 
-# A step from Python costs as much as this many points do in the kernel.
-_POINTS_PER_STEP = 1 << 15
 _CONVEX_STEPS, _CONVEX_TOLERANCE = 20, 0.1
 
 
@@ -30,7 +29,7 @@ def solve(
         return solve_tied(problem, options, report, solve)
     F, s, m = problem.y.shape
     # The kernel gives a fit one team. A few fits with many curves share those out at each step.
-    spread_out = s > 1 and s * m > _POINTS_PER_STEP and _enough_fits(problem) > F
+    spread_out = s > 1 and s * m > POINTS_PER_STEP and _enough_fits(problem) > F
     if spread_out or s == 0 or problem.split_curves or problem.obstacle:
         return solve_stepwise(problem, options, report, with_linearization)
     return solve_compiled(problem, options, report, with_linearization)
@@ -38,7 +37,7 @@ def solve(
 
 def _enough_fits(problem: Problem) -> int:
     """To keep the device busy."""
-    return 4 * torch.get_num_threads() if problem.box.is_cpu else GPU_FITS
+    return FITS_PER_THREAD * torch.get_num_threads() if problem.box.is_cpu else GPU_FITS
 
 
 def _solve_by_way_of_a_convex_loss(problem: Problem, options: Options, report: Report) -> Solution:

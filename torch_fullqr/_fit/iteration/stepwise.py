@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..._base.tuning import PIECE_ENTRIES
 from ..linear.linearize import coefficients, linearize, merge
 from ..linear.reweighting import reweighted, size_of
-from ..linear.system import PIECE_ENTRIES, System, norm
+from ..linear.system import System, norm
 from ..models.model import Derivatives
 from ..problem.problem import Curves, Problem
 from . import compiled

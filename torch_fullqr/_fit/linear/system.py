@@ -10,10 +10,6 @@ from ..._factorizations.explicit import qr
 from ..._rules.norms import column_norms
 from ..._rules.triangular import pad
 
-# About how many numbers are worked on at once: enough to amortize the milliseconds that
-# torch.func takes for a call, and few enough that the allocator reuses each temporary.
-PIECE_ENTRIES = 1 << 23
-
 
 class System(NamedTuple):
     """`min |weights (y - offset - Phi c)|` for B fits of s curves, with the model's derivatives.

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..._base.torch_private import uncompiled
-from ..linear.system import PIECE_ENTRIES, incidence_matrix
+from ..._base.tuning import PIECE_ENTRIES
+from ..linear.system import incidence_matrix
 from .limits import Limits
 from .tangents import by_entries, pushforward
 

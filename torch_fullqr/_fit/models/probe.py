@@ -13,11 +13,10 @@ from torch import Tensor
 
 from ..._base.modes import constants
 from ..._base.torch_private import as_array
+from ..._base.tuning import KEPT_PROBES, PROBE_ENTRIES
 from ..arrays import NUMPY_TYPES, moved
 from ..programs.program import Program
 from .definition import Definition
-
-_MOST_KEPT, _LARGEST_KEPT = 64, 1 << 16
 
 
 class Probe(NamedTuple):
@@ -107,8 +106,8 @@ class Passed:
 
     def add(self, definition: Definition, program: Program, probe: Probe) -> None:
         """The entry keeps the code alive, so that no other can take its id."""
-        if max(probe.values.size, probe.x.size, program.values.size) <= _LARGEST_KEPT:
-            if len(self._entries) >= _MOST_KEPT:
+        if max(probe.values.size, probe.x.size, program.values.size) <= PROBE_ENTRIES:
+            if len(self._entries) >= KEPT_PROBES:
                 self._entries.clear()
             entry = program.code, program.values.tobytes(), probe
             self._entries[self._key(definition, program)] = entry

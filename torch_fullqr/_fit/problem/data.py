@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._base.arguments import cast
+from ..._base.tuning import PIECE_ENTRIES
 from ..arrays import beside, spread, with_mask
-from ..linear.system import PIECE_ENTRIES
 from .arguments import Arguments
 
 

@@ -5,6 +5,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ..._base.tuning import HOST_ENTRIES
 from ..._base.warning import warn
 
 # x is far from zero beyond this multiple of its range. A parameter among its values then has five
@@ -16,7 +17,6 @@ _FINE = 2**16
 _HIGH = 256
 _EXACT = 2**24  # the integers that float32 holds
 _FINEST = 2**33  # at this multiple of its range, float64 rounds x by a millionth of that
-_FEW = 2**16  # entries, which the host looks through sooner than a GPU starts 25 kernels
 
 
 def _is_integer(X: Tensor) -> bool:
@@ -27,7 +27,7 @@ def _farthest(x: Tensor, axis: int) -> float:
     """The largest size of a predictor that is far from zero, or 0."""
     if x.is_complex() or x.ndim <= axis or x.numel() == 0:
         return 0
-    x = (x if x.is_cpu or x.numel() > _FEW else x.cpu()).detach().double()
+    x = (x if x.is_cpu or x.numel() > HOST_ENTRIES else x.cpu()).detach().double()
     low, high = (
         x.where(x.isfinite(), torch.inf).amin(axis),
         x.where(x.isfinite(), -torch.inf).amax(axis),

@@ -11,8 +11,9 @@ from torch import Tensor
 from ..._backends.availability import is_compiled
 from ..._backends.fit_signatures import COLUMN, PARAMETER, Box
 from ..._base.arguments import cast
+from ..._base.tuning import PIECE_ENTRIES
 from ..linear.losses import Loss
-from ..linear.system import PIECE_ENTRIES, System
+from ..linear.system import System
 from ..models.model import Derivatives, Model, split_parts
 
 if TYPE_CHECKING:

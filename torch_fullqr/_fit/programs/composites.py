@@ -9,10 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._base.tuning import LARGEST_IMAGE, LONGEST_TRANSFORM
 from .graph import Unrecordable
-
-# A linear map that is recorded as its dense matrix is slower than torch's own beyond this size.
-_LONGEST_TRANSFORM, _LARGEST_IMAGE = 512, 1024
 
 
 def _mean(x: Tensor, *arguments: Any, **keywords: Any) -> Tensor:
@@ -86,7 +84,7 @@ def _identity(like: Tensor, size: int, limit: int) -> Tensor:
 def _fourier(transform: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def function(x: Tensor, n: int | None = None, dim: int = -1, norm: str | None = None) -> Tensor:
         x = x.movedim(dim, -1)
-        I = _identity(x, x.shape[-1], _LONGEST_TRANSFORM)
+        I = _identity(x, x.shape[-1], LONGEST_TRANSFORM)
         # Some are linear over the real numbers only.
         parts = [(x.real, I), (x.imag, 1j * I)] if x.is_complex() else [(x, I)]
         matrices = [(part, transform(unit, n, -1, norm)) for part, unit in parts]
@@ -100,7 +98,7 @@ def _conv2d(x: Tensor, weight: Tensor, bias: None = None, *others: Any, **keywor
     if bias is not None:
         raise TypeError("with a bias")
     image = x.shape[-3:]
-    units = _identity(x, image.numel(), _LARGEST_IMAGE).unflatten(1, image)
+    units = _identity(x, image.numel(), LARGEST_IMAGE).unflatten(1, image)
     responses = torch.conv2d(units, weight, None, *others, **keywords)
     return (x.flatten(-3) @ responses.flatten(1)).unflatten(-1, responses.shape[1:])
 

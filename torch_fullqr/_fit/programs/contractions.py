@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy
 
 from ..._backends.fit_signatures import BandRow
+from ..._base.tuning import SHORT_SUM
 from . import functions
 from .complexes import Complex, Number, each_part, of
 from .elementwise import plus, times
@@ -19,7 +20,7 @@ from .graph import Block, Graph, Indices, Real, Unrecordable, band
 # Yields a step and positions in its flattened result, and receives that column.
 Request = Generator[tuple[int, Indices], Number, Number]
 
-_SHORT, _MOST_TERMS = 16, 4096
+_MOST_TERMS, _MOST_TAPS = 4096, 64
 
 
 class Operand(NamedTuple):
@@ -122,7 +123,7 @@ class _Fibres:
     def is_long(self) -> bool:
         """Whether one column should hold all the terms. Each parameter would fill another."""
         few = len(self.starts) * self.length <= 4 * max(len(self.groups), self.length)
-        return few and self.length > max(_SHORT, self.wanted.parameters)
+        return few and self.length > max(SHORT_SUM, self.wanted.parameters)
 
     def written_out(self, f: Callable[..., Number]) -> Request:
         if self.length > _MOST_TERMS:
@@ -202,7 +203,7 @@ def _cumsum(wanted: Wanted, x: Operand, dim: int) -> Request:
     L, along = x.shape[dim], wanted.coordinates()[dim]
     stride = prod(x.shape[dim % len(x.shape) + 1 :])
     starts, groups = numpy.unique(wanted.positions - along * stride, return_inverse=True)
-    if max(_SHORT, wanted.parameters) >= L and len(along) == 1:
+    if max(SHORT_SUM, wanted.parameters) >= L and len(along) == 1:
         terms = []
         for t in range(along[0] + 1):
             terms.append((yield x.step, starts + t * stride))
@@ -247,7 +248,7 @@ def _conv1d(
 def _taps(graph: Graph, x: Operand, weight: Operand, *places: Indices) -> Request:
     """A short convolution in which both sides vary, written out."""
     in_x, in_weight, begin, end = places
-    if (K := weight.shape[-1]) > 4 * _SHORT:
+    if (K := weight.shape[-1]) > _MOST_TAPS:
         raise Unrecordable("convolves two long sequences that both vary")
     terms = []
     for t in range(K):

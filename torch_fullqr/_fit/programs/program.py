@@ -14,14 +14,12 @@ from ..._backends import select
 from ..._backends.availability import is_compiled
 from ..._backends.fit_signatures import EVALUATE, BandRow
 from ..._base.torch_private import as_array, outside_transforms
+from ..._base.tuning import CACHED_ENTRIES, CACHED_PROGRAMS
 from ..arrays import NUMPY_TYPES
 from . import portable
 from .assembly import BAND_ROW, Code, Words, assemble, real_columns
 from .lowering import Lowering
 from .steps import Step
-
-# The code of a trace with more entries is not kept: it is large, and quick beside its fits.
-_CACHED_ENTRIES = 1 << 20
 
 
 class Trace(NamedTuple):
@@ -51,13 +49,13 @@ def _lowered(trace: Trace) -> Code:
     return assemble(graph, columns, m, lowering.recorded)
 
 
-_translate_once = lru_cache(maxsize=64)(_translate)
+_translate_once = lru_cache(maxsize=CACHED_PROGRAMS)(_translate)
 
 
 def translate(trace: Trace, constants: Sequence[Tensor] = ()) -> Code:
     """The code of a trace that has these constants."""
     entries = prod(trace.steps[trace.basis].shape) + sum(map(Tensor.numel, constants))
-    return _translate_once(trace) if entries <= _CACHED_ENTRIES else _translate(trace)
+    return _translate_once(trace) if entries <= CACHED_ENTRIES else _translate(trace)
 
 
 def real_entries(X: Tensor, axes: int) -> Tensor:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ..._base.torch_private import transform_active
+from ..._base.tuning import PIECE_ENTRIES
 from ..._base.warning import warn
 from ..._factors.factored import times
 from ..arrays import as_tensor, first
-from ..linear.system import PIECE_ENTRIES, model_jacobian, norm
+from ..linear.system import model_jacobian, norm
 from ..models.definition import Definition, located
 from ..models.model import Derivatives, Evaluation, Form, Model
 from ..models.probe import Probe

@@ -13,11 +13,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._backends.fit_signatures import BOUNDS, START
+from ..._base.tuning import PIECE_ENTRIES
 from ..iteration.options import Options
 from ..iteration.solution import Solution
 from ..iteration.solve import solve
 from ..linear.losses import Loss
-from ..linear.system import PIECE_ENTRIES, norm
+from ..linear.system import norm
 from ..models.builtin import Placed
 from ..problem.problem import Problem
 from .proposals import PROPOSALS, Remainder, rise

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..._base.tuning import PIECE_ENTRIES
 from ..iteration.options import Options
 from ..iteration.solution import Report, Solution, ignore
 from ..iteration.solve import solve
 from ..iteration.status import FitStatus
-from ..linear.system import PIECE_ENTRIES
 from ..problem.problem import Problem
 
 
