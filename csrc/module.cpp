@@ -1,6 +1,5 @@
 // The Python module. It knows nothing of torch: it takes addresses, sizes and strides.
 
-#include <array>
 #include <vector>
 
 #include "binding.h"
@@ -33,11 +32,12 @@ class Launch {
         run_(entry(*instruction_sets.at(instruction_set), kernel, dtype)),
         team_(static_cast<TeamKind>(team)),
         threads_(threads),
-        inputs_(operands.size() / 6 - layouts.size()),
-        element_bytes_(std::array{4, 8, 8, 16}.at(dtype)),
+        inputs_(operands.size() / operand_fields - layouts.size()),
+        element_bytes_(dtype_bytes[dtype]),
         allocate_(std::move(allocate)),
         layouts_(std::move(layouts)) {
-    if (layouts_.size() > operands.size() / 6) throw py::value_error("malformed kernel call");
+    if (layouts_.size() > operands.size() / operand_fields)
+      throw py::value_error("malformed kernel call");
   }
 
   // The leading arguments are the inputs. Those that are not empty have a `data_ptr` method.
@@ -59,7 +59,7 @@ class Launch {
       Operand& a = call.operands[inputs_ + i];
       if (a.rows == 0) continue;
       a.data = address(output);
-      if (call.batch * a.rows * a.cols * element_bytes_ >= huge_pages_from) {
+      if (call.batch * a.rows * a.cols * element_bytes_ >= cpu::huge_pages_from) {
         cpu::advise_huge_pages(a.data, output.attr("nbytes").cast<std::size_t>());
       }
     }
@@ -71,9 +71,6 @@ class Launch {
   }
 
  private:
-  // A buffer of twice the page size holds a whole page.
-  static constexpr Index huge_pages_from = 4 << 20;
-
   static py::object checked(PyObject* result) {
     if (!result) throw py::error_already_set();
     return py::reinterpret_steal<py::object>(result);
@@ -112,7 +109,6 @@ PYBIND11_MODULE(_C, module) {
   module.def("cache_bytes", cpu::cache_bytes);
   module.attr("openmp_names") = cpu::openmp_names;
   module.def("use_pool", cpu::use_pool);
-  module.def("forget_threads", cpu::forget_threads);
   module.def("check_signals_on",
              [](std::uintptr_t thread) { cpu::poll_on(thread, check_signals); });
   py::class_<Launch>(module, "Launch", py::module_local())

@@ -8,7 +8,6 @@
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
-#include <csetjmp>
 #include <cstring>
 #include <exception>
 #include <memory>
@@ -17,18 +16,17 @@
 #include <utility>
 #include <vector>
 
+#define FULLQR_LINEAR(dtype) run_linear<Dtype::dtype>,
+#define FULLQR_FIT(dtype) run_fit<Dtype::dtype>,
 // Declares what cpu/instantiate.cpp and cpu/instantiate_fit.cpp define for one instruction set.
-#define FULLQR_INSTRUCTION_SET(name, bytes)                                                        \
-  namespace fullqr::name {                                                                         \
-  template <Dtype>                                                                                 \
-  void run_linear(const Call&, TeamKind, int);                                                     \
-  template <Dtype>                                                                                 \
-  void run_fit(const Call&, TeamKind, int);                                                        \
-  const cpu::InstructionSet kernels{#name,                                                         \
-                                    bytes,                                                         \
-                                    {run_linear<Dtype::float32>, run_linear<Dtype::float64>,       \
-                                     run_linear<Dtype::complex64>, run_linear<Dtype::complex128>}, \
-                                    {run_fit<Dtype::float32>, run_fit<Dtype::float64>}};           \
+#define FULLQR_INSTRUCTION_SET(name, bytes)                                            \
+  namespace fullqr::name {                                                             \
+  template <Dtype>                                                                     \
+  void run_linear(const Call&, TeamKind, int);                                         \
+  template <Dtype>                                                                     \
+  void run_fit(const Call&, TeamKind, int);                                            \
+  const cpu::InstructionSet kernels{                                                   \
+      #name, bytes, {FULLQR_DTYPES(FULLQR_LINEAR)}, {FULLQR_REAL_DTYPES(FULLQR_FIT)}}; \
   }
 
 // setup.py says which are built.
@@ -52,7 +50,7 @@ constexpr std::align_val_t line{alignment};
 #ifdef __SANITIZE_ADDRESS__
 constexpr Index retained_bytes = 0;
 #else
-constexpr Index retained_bytes = Index{32} << 20;
+constexpr Index retained_bytes = kept_workspace_bytes;
 #endif
 
 struct Release {
@@ -85,17 +83,13 @@ thread_local Memory memory;
 // In the order of openmp_names.
 struct Pool {
   void (*parallel)(void (*work)(void*), void* context, unsigned threads, unsigned flags);
-  void (*target)(int device, void (*work)(void*), const void*, std::size_t maps, void**,
-                 std::size_t*, unsigned char*);
   int (*thread)();
   int (*in_parallel)();
-  void (*set_threads)(int);
 } pool{};
 
 using Clock = std::chrono::steady_clock;
 
-// A poll may wait 5 ms for Python's lock, so they are not more frequent.
-constexpr std::chrono::milliseconds poll_period{100};
+constexpr std::chrono::milliseconds poll_period{poll_milliseconds};
 
 struct {
   std::uintptr_t thread;
@@ -180,8 +174,7 @@ class Region {
   // The runtime's own barrier would not poll while another thread has a long problem.
   void poll_while_helped() {
     const auto is_done = [&] { return helpers_ == 0; };
-    // Most waits are shorter than it takes to sleep and be woken.
-    const auto tired = Clock::now() + std::chrono::microseconds{200};
+    const auto tired = Clock::now() + std::chrono::microseconds{spin_microseconds};
     while (Clock::now() < tired) {
       if (is_done()) return;
     }
@@ -227,7 +220,7 @@ const InstructionSet* const* instruction_sets() {
 }
 
 const std::array<Index, 2> caches = [] {
-  std::array<Index, 2> sizes{32 << 10, 1 << 20};
+  std::array<Index, 2> sizes{usual_first_cache, usual_second_cache};
 #ifdef _SC_LEVEL1_DCACHE_SIZE
   if (const Index size = sysconf(_SC_LEVEL1_DCACHE_SIZE); size > 0) sizes[0] = size;
   if (const Index size = sysconf(_SC_LEVEL2_CACHE_SIZE); size > 0) sizes[1] = size;
@@ -260,7 +253,7 @@ void* Workspace::allocate(Index bytes) {
 void* scratch(std::size_t bytes) { return memory.scratch.reserve(static_cast<Index>(bytes)); }
 
 Queue::Queue(Index size, Index chunk, int threads)
-    : chunk_(chunk), count_(std::min(threads, +most_shares)) {
+    : chunk_(chunk), count_(std::min(threads, most_shares)) {
   const Index chunks = (size + chunk - 1) / chunk;
   for (int s = 0; s < count_; ++s) {
     shares_[s] = {chunks * s / count_ * chunk, std::min(chunks * (s + 1) / count_ * chunk, size)};
@@ -283,20 +276,10 @@ void use_pool(const std::array<std::uintptr_t, openmp_names.size()>& addresses) 
   std::memcpy(&pool, addresses.data(), sizeof pool);
 }
 
-void forget_threads(int threads) {
-  // GNU's runtime has no call for this. But it runs a target region on the host with the thread's
-  // state cleared, and restores that only when the region returns. The other runtimes mend
-  // themselves after a fork, and their GOMP_target does nothing.
-  constexpr int host = -2;
-  static std::jmp_buf outside;
-  if (setjmp(outside)) return pool.set_threads(threads);
-  pool.target(host, [](void*) { std::longjmp(outside, 1); }, nullptr, 0, nullptr, nullptr, nullptr);
-}
-
 void poll_on(std::uintptr_t thread, void (*poll)()) { poller = {thread, poll, {}}; }
 
 void Pace::check() {
-  left_ = stretch;
+  left_ = work_between_checks;
   if (region && region->has_failed()) throw Region::Abandoned{};
   if (poller.is_here()) poll_if_due();
 }

@@ -5,7 +5,7 @@
 #include <cstddef>
 #include <cstdint>
 
-#include "kernels/table.h"
+#include "kernels/tuning.h"
 
 namespace fullqr::cpu {
 
@@ -14,8 +14,8 @@ using Run = void (*)(const Call&, TeamKind, int threads);
 struct InstructionSet {
   const char* name;
   int vector_bytes;
-  std::array<Run, 4> linear;  // by Dtype
-  std::array<Run, 2> fit;
+  std::array<Run, dtype_count> linear;  // by Dtype
+  std::array<Run, real_dtype_count> fit;
 };
 
 // Those that are built and that this processor has, widest first, up to a null pointer.
@@ -55,7 +55,6 @@ class Queue {
   Index share() const { return shares_[count_ - 1].end / count_; }
 
  private:
-  static constexpr int most_shares = 64;
   struct alignas(64) Share {
     Index next, end;
   } shares_[most_shares];
@@ -66,13 +65,8 @@ class Queue {
 // The addresses of `openmp_names` in the OpenMP runtime that torch has loaded. GNU's, LLVM's and
 // Intel's all have them. One that we linked might be another, whose threads would spin beside
 // torch's.
-constexpr std::array openmp_names{"GOMP_parallel", "GOMP_target", "omp_get_thread_num",
-                                  "omp_in_parallel", "omp_set_num_threads"};
+constexpr std::array openmp_names{"GOMP_parallel", "omp_get_thread_num", "omp_in_parallel"};
 void use_pool(const std::array<std::uintptr_t, openmp_names.size()>& addresses);
-
-// For the child of a fork, where GNU's runtime would wait forever for the parent's threads. It then
-// starts a new team of this size when one is needed.
-void forget_threads(int threads);
 
 // Has `poll` called on the thread with this pthread_t, about ten times a second while it runs a
 // kernel. What `poll` throws ends the call on all of its threads. It may run kernels itself.
@@ -88,10 +82,8 @@ class Pace {
   }
 
  private:
-  // Microseconds at least, beside which a look at the clock is cheap.
-  static constexpr Index stretch = 1 << 16;
   __attribute__((cold)) void check();
-  Index left_ = stretch;
+  Index left_ = work_between_checks;
 };
 
 // Runs work(context) on up to `threads` threads, and rethrows what one of them throws. This is the

@@ -253,7 +253,7 @@ class AnyRank {
     return found;
   }
 
-  // `slack` of torch_fullqr/_backends/rank.py.
+  // `slack_of` in torch_fullqr/_backends/decomposition.py.
   FULLQR_FN Real slack() const {
     const Real one = constant<Real>(1);
     if (rule_.slack == 1) return one;

@@ -91,9 +91,8 @@ class ThinPullback {
     skew_part(team_, S, P_);
     if (weak_) pivots_.remove_noise(S);
     // S and the solution are lower triangular, so each band of rows needs only a leading block.
-    constexpr Index band = 64;
-    for (Index first = 0; first < k; first += band) {
-      const Index last = min(first + band, k);
+    for (Index first = 0; first < k; first += band_rows) {
+      const Index last = min(first + band_rows, k);
       solve_lower(team_, S.block(first, 0, last - first, last), R.block(0, 0, last, last).adjoint(),
                   pivots_.inverse().block(0, 0, last, 1));
     }

@@ -26,9 +26,7 @@ class PivotedFactorization {
   // What is kept about each column. `exact` is `remaining` as last computed from the entries.
   // It is dead once `remaining` is at most `floor`.
   enum Field { remaining, exact, original, floor, position, fields };
-  // A large matrix gets the updates of this many steps at once, as in LAPACK's geqp3. A step then
-  // only reads it.
-  static constexpr Index panel = 24, panels_from = 96;
+  static constexpr Index panel = pivoting_panel, panels_from = pivoting_panels_from;
 
  public:
   FULLQR_FN PivotedFactorization(Team& team, Index n)

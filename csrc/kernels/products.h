@@ -105,8 +105,7 @@ FULLQR_FN void reflect_pullback_kernel(Team& team, const ReflectPullbackCall& ca
   }
 }
 
-// B, U -> B U^-1. Options: whether U is lower triangular instead, and whether its diagonal is taken
-// for ones.
+// B U^-1 for a triangular U. With `unit` its diagonal is taken for ones.
 template <class Team>
 FULLQR_FN void substitute_kernel(Team& team, const SubstituteCall& call) {
   using E = typename Team::Element;

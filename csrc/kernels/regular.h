@@ -101,7 +101,7 @@ template <class Team>
 class LightRows {
   using E = typename Team::Element;
   using Real = RealOf<E>;
-  static constexpr Index height = 256;
+  static constexpr Index height = rows_at_once;
 
  public:
   FULLQR_FN LightRows(Team& team, Index m, Index n, double like_size)

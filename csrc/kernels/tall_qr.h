@@ -12,9 +12,9 @@ struct Sides {
   bool gathered;        // in WY form, which also takes matrices that are not workspace
   bool widens = false;  // now and then to as many columns as there are reflectors
 
-  // T costs as much as a few of the s columns for every eight of k reflectors, taken one at a time.
+  // For s columns and k reflectors.
   static FULLQR_FN Sides few(Index s, Index k) {
-    return {min(s, +sides_at_once), s >= 8 && 8 * s >= k};
+    return {min(s, +sides_at_once), s >= gathered_from && gathered_from * s >= k};
   }
   FULLQR_FN Sides at_once(Index columns) const { return {columns, gathered}; }
 };

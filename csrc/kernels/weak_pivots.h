@@ -24,7 +24,6 @@ FULLQR_FN MaskOf<E> has_weak_pivot(Team& team, View<E> R) {
   return (least < constant<Real>(tiny<E>)) | (least <= ratio * largest);
 }
 
-// R -> as a bool, whether it has a weak pivot.
 template <class Team>
 FULLQR_FN void weak_pivots_kernel(Team& team, const WeakPivotsCall& call) {
   using Real = RealOf<typename Team::Element>;

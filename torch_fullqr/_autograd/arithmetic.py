@@ -10,13 +10,12 @@ from torch.overrides import TorchFunctionMode
 
 from .._backends import signatures
 from .._backends.availability import is_eager
+from .._base import tuning
 from .._base.arguments import broadcast
 from .._base.precision import is_lowered
 from .._base.torch_private import is_recorded
 from .operator import Operator, Optionals, Tensors, or_zeros
 
-# From this many matrices on, a kernel gains more on torch's loop over them than its call costs.
-_MANY = 128
 _SINGLE = (torch.float32, torch.complex64)
 
 
@@ -105,5 +104,5 @@ def on_kernels(like: Tensor) -> AbstractContextManager[Any]:
     Also where torch's could be lowered to TF32 later: in their own derivatives, or in a graph.
     """
     exposed = like.dtype in _SINGLE and (is_lowered() or is_recorded())
-    many = is_eager(like) and like.shape[:-2].numel() >= _MANY
+    many = is_eager(like) and like.shape[:-2].numel() >= tuning.MANY_MATRICES
     return _OnKernels() if exposed or many else nullcontext()

@@ -9,6 +9,7 @@ from math import prod
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
+from .._base import tuning
 from .._base.torch_private import beneath, is_plain
 from .._base.warning import warn
 from . import native, portable
@@ -67,12 +68,9 @@ def is_eager(*tensors: Tensor) -> bool:
 
 
 def suits_a_team(batch: int, matrix: Sequence[int], *operands: Sequence[int]) -> bool:
-    """Whether to give each matrix at most one block of a GPU.
-
-    Beyond about 256 x 32, with its complete Q, that is too few threads, unless a long batch keeps
-    the other multiprocessors busy.
-    """
-    most, longest = (256 * 256, 4096) if batch >= 128 else (256 * 32, 1024)
+    """Whether to give each matrix at most one block of a GPU."""
+    is_long = batch >= tuning.LONG_BATCH
+    most, longest = tuning.LONG_BATCH_TEAM_LIMITS if is_long else tuning.TEAM_LIMITS
     return prod(matrix) <= most and all(
         m * n <= 8 * most and max(m, n) <= longest for m, n in (matrix, *operands)
     )

@@ -9,14 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base import tuning
 from .._base.tolerances import LIKE_SIZE, RankRule
 from .._rules.norms import column_norms, magnitudes, over
 from .._rules.triangular import identity, restore_rows, take_columns, take_rows
 from .signatures import DECOMPOSE, SOLVE
 from .steps import Steps, may_look
-
-# Pivot rows are sought among this many more of the heaviest than are needed.
-_CANDIDATES = 1024
 
 
 class Decomposition(NamedTuple):
@@ -43,7 +41,7 @@ class HeavyFirst:
     def __init__(self, steps: Steps, A: Tensor) -> None:
         m, n = A.shape[-2:]
         self.sizes = magnitudes(A).amax(-1)
-        sizes, heaviest = self.sizes.topk(min(m, n + _CANDIDATES))
+        sizes, heaviest = self.sizes.topk(min(m, n + tuning.CANDIDATE_ROWS))
         alike = sizes[..., :1] <= LIKE_SIZE * sizes[..., -1:]
         chosen = torch.arange(min(m, n), device=A.device).expand(*A.shape[:-2], -1)
         if not (may_look(A) and alike.all()):

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._base import tuning
 from .._base.tolerances import RankRule, negligible_ratio, rank_rule
 from .._base.warning import warn
 from .._rules.norms import column_norms
@@ -11,9 +12,6 @@ from .availability import can_launch, is_large, uses_cpu_lapack
 from .decomposition import rank_in_steps, slack_of
 from .signatures import LEAST_SQUARES, NORMS
 from .steps import Steps, may_look
-
-# Pivoting runs at the speed of matrix-vector products. From about this size a QR comes first.
-_REDUCE_FROM = 48
 
 
 def column_sizes(X: Tensor) -> Tensor:
@@ -29,7 +27,11 @@ def _reduced(steps: Steps, A: Tensor) -> Tensor:
     """A, or if that is quicker its R, which has the same pivots."""
     m, n = A.shape[-2:]
     # A vendor's LAPACK may add a long sum in sequence, with an error beyond any tolerance.
-    return A if m < n or max(m - n, n) < _REDUCE_FROM or uses_cpu_lapack(A) else steps.qr(A, "r")[1]
+    return (
+        A
+        if m < n or max(m - n, n) < tuning.REDUCE_FROM or uses_cpu_lapack(A)
+        else steps.qr(A, "r")[1]
+    )
 
 
 def rank_of(A: Tensor, rule: RankRule, R: Tensor | None = None) -> Tensor:

@@ -8,24 +8,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._base import tuning
 from .._base.tolerances import LIKE_SIZE
 from .._rules.norms import magnitudes
 from . import select
 from .signatures import REDUCE
 
-_BLOCK_BYTES = 1 << 16  # what the kernels factor without panels
-# Below this a second call costs more than the blocks save.
-_LEAST_BYTES = 1 << 19
-
 
 def block_count(A: Tensor, b: Tensor) -> int:
     """How many blocks suit the problem. Below 2 it gains nothing from them."""
-    if A.nbytes + b.nbytes < _LEAST_BYTES:
+    if not A.numel() or A.nbytes + b.nbytes < tuning.BLOCKS_FROM_BYTES:
         return 1
     m, n = A.shape[-2:]
-    # The triangles of blocks with 12 n rows add a tenth to the work. Half that height still pays
-    # if threads would otherwise be idle.
-    few, many = (m // max(ratio * n, _BLOCK_BYTES // (n * A.itemsize)) for ratio in (12, 6))
+    least = tuning.BLOCK_BYTES // (n * A.itemsize)
+    few, many = (m // max(ratio * n, least) for ratio in tuning.BLOCK_HEIGHTS)
     return max(few, min(many, max(torch.get_num_threads(), 2)))
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base import tuning
 from .._base.precision import full_precision
 from .._base.torch_private import is_profiling, profiled
 from . import availability, memory, native, portable
@@ -24,7 +25,6 @@ from .steps import Steps, may_look
 
 Planner = Callable[[Kernel, Sequence[Any]], native.Run]
 
-_MOST_PLANS = 4096
 _plans: dict[tuple[Any, ...], native.Run] = {}
 
 
@@ -91,7 +91,7 @@ def _problem(kernel: Kernel, arguments: Sequence[Any]) -> Problem:
 
 def _torch_path(problem: Problem, device: torch.device) -> str:
     """`torch.geqrf` loops over the batch and the portable path over the reflectors."""
-    few = problem.batch <= 8 * min(problem.rows, problem.columns)
+    few = problem.batch <= tuning.MATRICES_PER_REFLECTOR * min(problem.rows, problem.columns)
     return "lapack" if device.type == "cpu" or (device.type == "cuda" and few) else "portable"
 
 
@@ -132,25 +132,23 @@ def _cpu_path(kernel: Kernel, problem: Problem, vector_bytes: int) -> str:
     lanes = vector_bytes // problem.dtype.to_real().itemsize
     # A kernel's workspace is about as large again as its operands.
     lane_bytes = 2 * problem.entries * problem.dtype.itemsize * lanes
-    share = 0.5  # of the second cache
+    share = tuning.LANES_CACHE_SHARE
     if vector_bytes == 64 and problem.batch >= 4 * lanes:
-        # Short columns fill such vectors badly, above all in a factorization's own sums.
-        share = 1.5 if kernel.name in (QR.name, GEQRF.name) else 0.8
+        factors = kernel.name in (QR.name, GEQRF.name)
+        share = tuning.WIDE_FACTOR_LANES_SHARE if factors else tuning.WIDE_LANES_SHARE
     fits = lane_bytes <= share * native.extension.cache_bytes(2)
     return "lanes" if fits and 2 * problem.batch >= lanes else "columns"
 
 
 def _threads(problem: Problem, passes: int, available: int) -> int:
     """How many repay their cost. If they outnumber the problems, all of them share each problem."""
-    # Waking a thread costs about as much as moving 4,096 entries or 64,000 multiply-adds.
-    awake = problem.batch * passes * (problem.entries * 16 + problem.work) // 65536
-    # A shared problem moves between the cores' caches at every step, which only pays with some
-    # 256 KiB for each. Complex entries have twice the arithmetic for their bytes.
+    work = problem.batch * passes * (problem.entries * tuning.ENTRY_WORK + problem.work)
+    # Complex entries have twice the arithmetic for their bytes.
     weight = problem.entries * problem.dtype.itemsize * (2 if problem.dtype.is_complex else 1)
-    sharing = min(available, weight >> 18)
+    sharing = min(available, weight // tuning.SHARED_BYTES)
     # Two that share may do no more than one that works alone.
     useful = sharing if sharing >= 2 * problem.batch else problem.batch
-    return max(1, min(available, awake, useful))
+    return max(1, min(available, work // tuning.WAKING_WORK, useful))
 
 
 def _on_cpu(
@@ -207,7 +205,7 @@ def run(kernel: Kernel, arguments: Sequence[Any], plan: Planner = plan) -> tuple
         key += (None,) if a is None else (a.shape, a.stride(), a.dtype, a.device)
     planned = _plans.get(key)
     if planned is None:
-        if len(_plans) >= _MOST_PLANS:
+        if len(_plans) >= tuning.MOST_PLANS:
             _plans.clear()
         planned = _plans[key] = plan(kernel, arguments)
     if not is_profiling():

@@ -8,13 +8,9 @@ from torch import Tensor
 from .._autograd.arithmetic import matmul
 from .._autograd.factorizations import Geqrf
 from .._autograd.products import Reflect, WYFactor
+from .._base import tuning
 from .._base.arguments import broadcast, cast, check_flags, describe, matrix, promote
 from .._rules.reflectors import unpack
-
-# The T of b reflectors costs about as much as applying them to b / 2 columns, so blocks are kept
-# near the width of C. Below this size the cost of a call outweighs that.
-_SMALLEST_BLOCK = 64
-_MOST_BLOCKS_ON_A_GPU = 3  # where launches cost more than arithmetic
 
 
 class GeqrfResult(NamedTuple):
@@ -104,9 +100,13 @@ def householder_product(a: Tensor, tau: Tensor, *, complete: bool = False) -> Te
 def reflect(packed: Tensor, tau: Tensor, C: Tensor, adjoint: bool) -> Tensor:
     """`Q C` or `Q^H C` for validated arguments with one batch shape, a block at a time."""
     k = tau.shape[-2]
-    if k <= 2 * _SMALLEST_BLOCK or k <= 2 * C.shape[-1]:
+    if k <= 2 * tuning.SMALLEST_REFLECTOR_BLOCK or k <= 2 * C.shape[-1]:
         return Reflect.call(packed, tau, C, adjoint, False)[0]
-    width = max(_SMALLEST_BLOCK, C.shape[-1], 0 if C.is_cpu else -(-k // _MOST_BLOCKS_ON_A_GPU))
+    width = max(
+        tuning.SMALLEST_REFLECTOR_BLOCK,
+        C.shape[-1],
+        0 if C.is_cpu else -(-k // tuning.MOST_REFLECTOR_BLOCKS),
+    )
     panels, taus = packed[..., :k].split(width, -1), tau.split(width, -2)
     for j in range(len(taus)) if adjoint else reversed(range(len(taus))):
         above, below = C.split([j * width, C.shape[-2] - j * width], -2)

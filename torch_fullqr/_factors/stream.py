@@ -5,12 +5,9 @@ from torch import Tensor
 
 from .._autograd.arithmetic import matmul
 from .._autograd.general import compressed
+from .._base import tuning
 from .._base.arguments import cast, real_dtype
 from .._rules.norms import squared_norms
-
-# Rows are gathered until there are this many, and 16 for each column, so that few merges add their
-# cost and their rounding.
-_GATHERED = 4096
 
 
 def _shortened(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -32,7 +29,7 @@ class Stream:
         """Append rows."""
         self.rows += A.shape[-2]
         self._waiting_rows += A.shape[-2]
-        if self._waiting_rows < max(_GATHERED, 16 * A.shape[-1]):
+        if self._waiting_rows < max(tuning.GATHERED_ROWS, tuning.GATHERED_PER_COLUMN * A.shape[-1]):
             self._waiting.append((A.clone(), B.clone()))  # the caller may reuse its buffers
         else:
             self._waiting.append((A, B))

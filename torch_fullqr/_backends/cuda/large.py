@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base.tolerances import RankRule
+from ..._base.tuning import CANDIDATE_ROWS
 from ..._rules import reflectors
 from ..._rules.norms import over
 from ..._rules.triangular import identity, take_columns, top
@@ -23,7 +24,7 @@ _MOST_ENTRIES = 1 << 27
 def fits(A: Tensor, as_it_is: bool = False) -> bool:
     """Whether a block can take the matrix, or else the triangle of a tall one."""
     m, n = A.shape[-2:]
-    return (m if as_it_is else min(m, n + 1024)) * n <= _MOST_ENTRIES
+    return (m if as_it_is else min(m, n + CANDIDATE_ROWS)) * n <= _MOST_ENTRIES
 
 
 def _triangle(packed: Tensor) -> Tensor:

@@ -12,16 +12,14 @@ from torch import Tensor
 
 from ..._backends import select
 from ..._backends.availability import is_compiled
-from ..._backends.fit_signatures import EVALUATE
+from ..._backends.fit_signatures import EVALUATE, BandRow
 from ..._base.torch_private import as_array, outside_transforms
+from ..._base.tuning import CACHED_ENTRIES, CACHED_PROGRAMS
 from ..arrays import NUMPY_TYPES
 from . import portable
-from .assembly import Code, Words, assemble, real_columns
+from .assembly import BAND_ROW, Code, Words, assemble, real_columns
 from .lowering import Lowering
 from .steps import Step
-
-# The code of a trace with more entries is not kept: it is large, and quick beside its fits.
-_CACHED_ENTRIES = 1 << 20
 
 
 class Trace(NamedTuple):
@@ -51,13 +49,13 @@ def _lowered(trace: Trace) -> Code:
     return assemble(graph, columns, m, lowering.recorded)
 
 
-_translate_once = lru_cache(maxsize=64)(_translate)
+_translate_once = lru_cache(maxsize=CACHED_PROGRAMS)(_translate)
 
 
 def translate(trace: Trace, constants: Sequence[Tensor] = ()) -> Code:
     """The code of a trace that has these constants."""
     entries = prod(trace.steps[trace.basis].shape) + sum(map(Tensor.numel, constants))
-    return _translate_once(trace) if entries <= _CACHED_ENTRIES else _translate(trace)
+    return _translate_once(trace) if entries <= CACHED_ENTRIES else _translate(trace)
 
 
 def real_entries(X: Tensor, axes: int) -> Tensor:
@@ -70,14 +68,15 @@ def _trimmed(code: Code, values: NDArray[Any]) -> Words:
     """With the zeros at the ends of each row of a band left out."""
     words = code.words.copy()
     (present,) = (~(abs(values) < numpy.finfo(values.dtype).tiny)).nonzero()
-    start, count = words[code.bands], words[code.bands + 2]
+    at = BandRow(*(code.bands + field for field in range(BAND_ROW)))
+    start, count = words[at.start], words[at.length]
     first, end = present.searchsorted(start), present.searchsorted(start + count)
     some, first, end = first < end, first[first < end], end[first < end]
-    skipped, rows = present[first] - start[some], code.bands[some]
-    words[code.bands + 2] = 0
-    words[rows] += skipped
-    words[rows + 1] += skipped
-    words[rows + 2] = present[end - 1] + 1 - present[first]
+    skipped = present[first] - start[some]
+    words[at.length] = 0
+    words[at.start[some]] += skipped
+    words[at.first[some]] += skipped
+    words[at.length[some]] = present[end - 1] + 1 - present[first]
     return words
 
 
@@ -125,4 +124,4 @@ class Program:
             constants = self._tables[1].view(-1).to(alpha.device)
             return portable.evaluate(self.code, constants, alpha.squeeze(-1), x)
         x = None if x is None else x.expand(alpha.shape[0], -1).unsqueeze(-1)
-        return select.run(EVALUATE, (*self.tables(alpha), alpha, x, *self.code.sizes))[0]
+        return select.run(EVALUATE, (*self.tables(alpha), alpha, x, self.code.sizes))[0]

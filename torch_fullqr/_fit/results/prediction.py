@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..._autograd.arithmetic import times
 from ..._base.torch_private import transform_active
+from ..._base.tuning import PIECE_ENTRIES
 from ..._base.warning import warn
 from ..arrays import as_tensor, first
-from ..linear.system import PIECE_ENTRIES, model_jacobian, norm
+from ..linear.system import model_jacobian, norm
 from ..models.definition import Definition, located
 from ..models.model import Derivatives, Evaluation, Form, Model
 from ..models.probe import Probe
