@@ -142,7 +142,7 @@ def recorded(dtype):
         # What the rules call, and stored programs may.
         A = randn(5, 3, dtype=dtype).requires_grad_()
         torch.autograd.grad(null_space.basis(A, 2).real.sum(), A)
-        fq.lse(A, A[None], A[:1], A[None, :1])
+        fq.lse(A, A.expand(2, -1, -1), A[:1], A[:1])
         for lower in (False, True):
             Substitute.call(randn(5, 3, dtype=dtype), randn(3, 3, dtype=dtype), lower, lower)
     return recorder
@@ -192,8 +192,9 @@ def test_just_the_operators_that_read_values_are_kept_out_of_cuda_graphs():
         for name, cls in registry.OPERATORS.items()
         if torch.Tag.cudagraph_unsafe in cls.overload.tags
     }
-    assert waiting == {"refuse", "linalg_lstsq", "constrained"}
-    assert tagged == waiting | {"constrained_pullback", "constrained_pushforward"}  # on the host
+    assert waiting == {"refuse", "linalg_lstsq"}
+    # These branch on a status that they hold on the host.
+    assert tagged == waiting | {"constrained", "constrained_pullback", "constrained_pushforward"}
 
 
 def test_every_operator_is_fit_for_compilation():

@@ -9,7 +9,7 @@ MOST_PLANS = 4096
 LANES_CACHE_SHARE, WIDE_LANES_SHARE, WIDE_FACTOR_LANES_SHARE = 0.5, 0.8, 1.5
 # Waking a thread costs about this many multiply-adds, and moving an entry this many.
 WAKING_WORK, ENTRY_WORK = 65536, 16
-# A shared problem moves between the cores' caches at every step, which pays from this much for each.
+# A shared problem moves between the cores' caches at every step, which takes this much for each.
 SHARED_BYTES = 1 << 18
 # From this many matrices on, a kernel gains more on torch's loop over them than its call costs.
 MANY_MATRICES = 128
