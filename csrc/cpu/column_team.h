@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cpu/column_product.h"
+#include "cpu/narrow.h"
 #include "cpu/team.h"
 
 namespace fullqr::FULLQR_TARGET {
@@ -83,6 +84,9 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
 
   template <bool Conj>
   __attribute__((noinline)) void copy(Matrix<E> C, View<E, Conj> A, Part part = {}) const {
+    if (max(C.rows, C.cols) >= 2 * w && min(C.rows, C.cols) <= narrow<E>) {
+      copy_narrow(C, unconjugated(A.block(0, 0, C.rows, C.cols)), Conj, part);
+    }
     // Blocks that stay in the cache while they are read along one axis and written along the other.
     const Index height = A.row_stride == 1 ? 4096 : 64, breadth = 64;
     tiles(C.rows, height, C.cols, breadth, 8, [&](Index i0, Index m, Index j0, Index n) {
@@ -102,8 +106,10 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
   }
 
   __attribute__((noinline)) RealOf<E> rough_squares(View<E> A, RealOf<E> scale) const {
+    if (A.col_stride == 1 && (A.cols > 1 || A.row_stride != 1)) A = A.transposed();
+    if (A.row_stride == 1 && A.col_stride == A.rows) A = {A.data, A.rows * A.cols, 1, 1, 0};
     RealOf<Pack> sum{}, other{};  // taking turns halves the chain of dependent additions
-    gather(A.col_stride == 1 ? A.transposed() : A, [&](Index, Index, Pack x, int) FULLQR_LAMBDA {
+    gather(A, [&](Index, Index, Pack x, int) FULLQR_LAMBDA {
       sum += abs2(x * scale);
       std::swap(sum, other);
     });
@@ -186,10 +192,61 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     });
   }
 
+  // If the layouts allow it, copies whole packs from the end of the long side, and cuts them off C.
+  // The square at its start is left, since a `part` may run through it.
+  __attribute__((noinline)) void copy_narrow(Matrix<E>& C, View<E> A, bool conjugate,
+                                             Part part) const {
+    const Index side = min(C.rows, C.cols), length = max(C.rows, C.cols);
+    const Index start = side + (length - side) % w;
+    if (side == 0) return;
+    if (C.rows > C.cols && part.most == Part::any && A.row_stride != 1 && is_interleaved(A)) {
+      tiles(length - start, narrow_tile_length, 1, 1, 8 * side,
+            [&](Index i, Index m, Index, Index) {
+              split_columns(C.block(start + i, 0, m, side), A.block(start + i, 0, m, side),
+                            conjugate);
+            });
+      C.rows = start;
+    } else if (C.rows < C.cols && part.least == -Part::any && A.col_stride == 1 &&
+               C.stride == side) {
+      tiles(
+          length - start, narrow_tile_length, 1, 1, 8 * side, [&](Index j, Index n, Index, Index) {
+            merge_columns(&C(0, start + j), A.block(0, start + j, side, n).transposed(), conjugate);
+          });
+      C.cols = start;
+    }
+  }
+
+  // The same for C = A B with a small square A.
+  __attribute__((noinline)) void multiply_narrow(Matrix<E>& C, View<E> A, bool conjugate,
+                                                 View<E> B) const {
+    const Index side = C.rows, start = C.cols % w;
+    const View<E> columns = B.transposed();
+    if (columns.row_stride != 1 && !is_interleaved(columns)) return;
+    E rows[narrow<E> * narrow<E>];
+    for (Index i = 0; i < side; ++i) {
+      for (Index j = 0; j < side; ++j) rows[i * side + j] = conjugate ? conj(A(i, j)) : A(i, j);
+    }
+    tiles(C.cols - start, narrow_tile_length, 1, 1, 8 * side, [&](Index j, Index n, Index, Index) {
+      mix_columns(&C(0, start + j), rows, columns.block(start + j, 0, n, side));
+    });
+    C.cols = start;
+  }
+
   template <bool ConjA, bool ConjB>
-  __attribute__((noinline)) void multiply_views(const Matrix<E>& C, Update update,
-                                                const View<E, ConjA>& A, const View<E, ConjB>& B,
-                                                Shape wanted) const {
+  __attribute__((noinline)) void multiply_views(Matrix<E> C, Update update, const View<E, ConjA>& A,
+                                                const View<E, ConjB>& B, Shape wanted) const {
+    const bool few_rows = C.rows <= narrow<E>, small = max(C.rows, C.cols) <= most_inner_side;
+    if ((few_rows || small) && A.cols >= least_inner_packs * w && A.col_stride == 1 &&
+        B.row_stride == 1) {
+      return tiles(
+          1, 1, C.cols, most_inner_side, C.rows * A.cols, [&](Index, Index, Index j, Index n) {
+            inner_products(C.columns(j, n), update, A, B.block(0, j, A.cols, n), wanted, j);
+          });
+    }
+    if (few_rows && C.cols >= 2 * w && C.stride == C.rows && A.cols == C.rows && C.rows > 0 &&
+        update == Update::assign && !ConjB) {
+      multiply_narrow(C, unconjugated(A), ConjA, unconjugated(B));
+    }
     // Both products of a panel's update have a small A. Cut by columns, they leave each thread the
     // same part of the trailing matrix, in its own cache.
     const bool by_columns = wanted == Shape::full && 4 * min(A.rows, A.cols) <= C.cols &&
