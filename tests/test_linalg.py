@@ -20,12 +20,13 @@ from support import (
     randn,
     run_python,
 )
-from torch.func import grad, jacfwd, jacrev, vmap
+from torch.func import grad, jacfwd, jacrev, jvp, vmap
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import torch_fullqr as fq
 from torch_fullqr import linalg
+from torch_fullqr._backends import select
 from torch_fullqr._solvers import drivers
 
 OURS = ("householder_product", "lstsq", "pinv", "qr")
@@ -97,9 +98,64 @@ def test_qr_has_torchs_signs(dtype, mode):
             assert_same("qr", A[1].clone().requires_grad_(), mode=mode)
 
 
-def test_qr_has_torchs_signs_on_every_path(path):
-    for A in structured(6, 4, torch.float64):
-        assert_same("qr", A, "complete")
+@each_dtype()
+def test_qr_has_torchs_signs_on_every_path(dtype, path):
+    for shape in ((6, 4), (4, 4), (3, 40)):
+        for A in structured(*shape, dtype):
+            for mode in MODES:
+                assert_same("qr", A.repeat(9, 1, 1), mode)
+
+
+def test_qr_is_one_launch(monkeypatch):
+    class Factors(torch.nn.Module):
+        def forward(self, A):
+            return tuple(linalg.qr(A, "complete"))
+
+    A, launched, run = conditioned((2,), 5, 3).triu(), [], select.run
+    exported = torch.export.export(Factors(), (A,))
+    called = [str(node.target) for node in exported.graph.nodes if node.op == "call_function"]
+    assert [name for name in called if "getitem" not in name] == ["torch_fullqr.linalg_qr.default"]
+    monkeypatch.setattr(
+        select, "run", lambda kernel, a: launched.append(kernel.name) or run(kernel, a)
+    )
+    for function in (Factors(), vmap(Factors()), compiled(Factors()), exported.module()):
+        for X in (A, A.clone().requires_grad_()):
+            function(X)
+            launched.clear()
+            assert_close(function(X), tuple(torch.linalg.qr(A, "complete")))
+            assert launched == ["qr"]
+
+
+@each_dtype(DOUBLES)
+@pytest.mark.parametrize("mode", ["reduced", "complete"])
+@pytest.mark.parametrize("weak", [False, True])
+def test_qrs_derivatives_hold_the_signs_fixed(dtype, mode, weak, path):
+    A = conditioned((3,), 6, 3, dtype)
+    A[1:, 1:, 0], A[2, 2:, 1], A[1:, 0, 0], A[2, 1, 1] = 0, 0, 1, -1
+    A[..., 2] *= not weak
+    signs = torch.ones(3, 1, 6 if mode == "complete" else 3, dtype=dtype)
+    signs[1:, :, 0], signs[2, :, 1], signs[..., 2] = -1, -1, -1 if weak else 1
+    dA = randn(*A.shape, dtype=dtype)
+
+    def negated(A):
+        Q, R = fq.qr(A, mode)
+        return Q * signs, R * signs.mT
+
+    def derivatives(factors):
+        def loss(A):
+            return sum((X + 0.3).sin().real.cumsum(-1).cumsum(-2).sum() for X in factors(A))
+
+        def along(f):
+            return lambda A: jvp(f, (A,), (dA,))[1]
+
+        def backward(f):
+            return lambda A: grad(lambda A: (f(A) * dA).real.sum())(A)
+
+        first = factors(A), grad(loss)(A), along(factors)(A)
+        second = along(grad(loss)), backward(grad(loss)), backward(backward(grad(loss)))
+        return *first, *(f(A) for f in second if not weak)
+
+    assert_close(derivatives(lambda A: tuple(linalg.qr(A, mode))), derivatives(negated))
 
 
 @each_dtype(DOUBLES)
@@ -280,6 +336,20 @@ def test_compile():
     for X, Y in zip(actual, expected, strict=True):
         assert_alike(X, Y)
     assert_close(gradients(actual), gradients(expected))
+
+
+def test_export():
+    class Results(torch.nn.Module):
+        def forward(self, A, b, module=linalg):
+            return (
+                *module.qr(A),
+                module.householder_product(A, b[:3]),
+                module.pinv(A),
+            )
+
+    inputs = conditioned((), 5, 3), randn(5)
+    exported = torch.export.export(Results(), inputs).module()
+    assert_close(exported(*inputs), Results()(*inputs, torch.linalg))
 
 
 def test_compiled_lstsq_keeps_each_drivers_results():

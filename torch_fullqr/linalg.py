@@ -11,10 +11,12 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 from torch.linalg import *  # noqa: F403
 
+from ._autograd.factorizations import LinalgQR, torchs_signs
 from ._autograd.products import Reflect
-from ._base.torch_private import forward_mode_active, is_traced, transform_active
+from ._backends import select
+from ._backends.signatures import BARE_QR
+from ._base.torch_private import forward_mode_active, is_bare, is_traced, transform_active
 from ._factorizations.explicit import MODES
-from ._factorizations.lapack_signs import factor_as_lapack
 from ._rules.triangular import identity
 from ._solvers import drivers
 
@@ -26,8 +28,8 @@ _torch_householder_product = torch.linalg.householder_product
 _QRResult: Any = torch.return_types.linalg_qr  # type: ignore[attr-defined]
 _LstsqResult: Any = torch.return_types.linalg_lstsq  # type: ignore[attr-defined]
 
-# Up to this many entries, LAPACK is done with one matrix before our kernels are.
-_SMALL = 4096
+# Up to this `m n^2`, LAPACK is done with one matrix before a call of our kernel is.
+_SMALL_QR, _SMALL_PRODUCT = 1 << 12, 1 << 15
 
 
 def _is_ordinary(value: object, dimensions: int) -> TypeGuard[Tensor]:
@@ -54,14 +56,14 @@ def _is_tolerance(value: object) -> bool:
     return value is None or (isinstance(value, (float, int)) and value < 1)
 
 
-def _is_small_constant(matrix: object) -> bool:
+def _is_small_constant(matrix: object, most: int) -> bool:
     """Whether torch is quicker, and no derivative is wanted. Torch then validates it too."""
     return (
         type(matrix) is Tensor
         and not (matrix.requires_grad or is_dynamo_compiling() or transform_active())
-        and matrix.ndim == 2
+        and len(shape := matrix.shape) == 2
+        and shape[0] * shape[1] * shape[1] <= most
         and matrix.is_cpu
-        and matrix.numel() <= _SMALL
         and not forward_mode_active()
     )
 
@@ -77,25 +79,30 @@ def qr(A: Tensor, mode: str = "reduced", *, out: Any = None) -> Any:  # type: ig
     """
     # A checkpoint runs under `no_grad` and then again with a graph. At deficient rank rounding
     # decides Q, so both runs need the same kernel.
-    if _is_small_constant(A) and (torch.is_grad_enabled() or torch.is_inference_mode_enabled()):
-        return _torch_qr(A, mode, out=out)
+    if _is_small_constant(A, _SMALL_QR) and (
+        torch.is_grad_enabled() or torch.is_inference_mode_enabled()
+    ):
+        return _torch_qr(A, mode) if out is None else _torch_qr(A, mode, out=out)
     if out is not None or not _is_ordinary(A, 2) or type(mode) is not str or mode not in MODES:
         return _torch_qr(A, mode, out=out)
-    Q, R = factor_as_lapack(A, mode)
+    if mode != "r" and is_bare(A):  # the layers between cost as much as a small QR
+        return _QRResult(select.run(BARE_QR, (A, mode, torchs_signs(A)))[:2])
+    Q, R, _ = LinalgQR.call(A, mode)
     return _QRResult((R.new_empty(0) if mode == "r" else Q, R))
 
 
 def householder_product(input: Tensor, tau: Tensor, *, out: Tensor | None = None) -> Tensor:  # type: ignore[no-redef]
     """`torch.linalg.householder_product`, with derivatives for any `tau`."""
+    if out is not None:
+        return _torch_householder_product(input, tau, out=out)
     if (
-        out is None
-        and (getattr(tau, "requires_grad", False) or not _is_small_constant(input))
+        (not _is_small_constant(input, _SMALL_PRODUCT) or getattr(tau, "requires_grad", False))
         and _are_alike(input, tau)
         and input.shape[:-2] == tau.shape[:-1]
         and input.shape[-2] >= input.shape[-1] >= tau.shape[-1]
     ):
         return Reflect.call(input, tau.unsqueeze(-1), None, False, False)[0]
-    return _torch_householder_product(input, tau, out=out)
+    return _torch_householder_product(input, tau)
 
 
 def lstsq(  # type: ignore[no-redef]

@@ -1,5 +1,6 @@
 // The last p columns of a complete Q as a function of its first n: Q2 = [0; I] + N Z^H, where
-// N = [I; 0] - Q1 and Z = Q21 N1^-1. LU holds the factors of N1, the top of N.
+// N = [I; 0] - Q1 D and Z = Q21 N1^-1. LU holds the factors of N1 = D - Q11. The signs D are -1
+// where a reflector was undone, and are those of the real part of LU's diagonal.
 #pragma once
 
 #include "kernels/householder.h"
@@ -26,6 +27,8 @@ class Complement {
     const Matrix<E> inverses = inverses_;
     Q1_ = Q1;
     LU_ = LU;
+    has_signs_ = false;
+    for (Index i = 0; i < Z.cols; ++i) has_signs_ |= any(real(LU(i, i)) < RealOf<E>{});
     team_.each(Z.cols, 1, [=](Index i, Index) {
       inverses(i, 0) = reciprocal(LU(i, i));
       inverses(i, 1) = conj(inverses(i, 0));
@@ -37,6 +40,11 @@ class Complement {
   FULLQR_FN View<E> factors() const { return LU_; }
   // The reciprocals of the diagonal of U.
   FULLQR_FN View<E> inverse() const { return inverses_.column(0).view(); }
+
+  // X = X D.
+  FULLQR_FN void orient(Matrix<E> X) const {
+    if (has_signs_) apply_signs(team_, X, inverse());
+  }
 
   // X = X N1^-1.
   FULLQR_FN void divide(Matrix<E> X) const {
@@ -67,6 +75,8 @@ class Complement {
   // Folds the cotangent of Q2 into that of Q1, and leaves K = G_Q2^H N N1^-H.
   FULLQR_FN void pullback(Matrix<E> G_Q1, View<E> G_Q2) const {
     team_.copy(K, G_Q2.block(0, 0, Z.cols, Z.rows).adjoint());
+    orient(K);
+    orient(G_Q1);
     // Each block of a large cotangent is read from memory once, for both of its products.
     const Index m = G_Q2.rows, p = Z.rows, n = Z.cols;
     const bool blocked = Team::has_panels && n <= 64 && m > 1024;
@@ -80,6 +90,8 @@ class Complement {
         team_.multiply(G_Q1.block(i, 0, rows, n), Update::subtract, G, Z.block(j, 0, cols, n));
       }
     }
+    orient(K);
+    orient(G_Q1);
     divide_by_adjoint(K);
     lift(G_Q1, K);
   }
@@ -88,6 +100,7 @@ class Complement {
   Team& team_;
   Matrix<E> inverses_;
   View<E> Q1_{}, LU_{};
+  bool has_signs_ = false;
 };
 
 }  // namespace fullqr::FULLQR_TARGET

@@ -10,8 +10,8 @@ class Factorization {
   using E = typename Team::Element;
 
  public:
-  FULLQR_FN Factorization(Team& team, Index m, Index n)
-      : team_(team), panel_(team.panel(m, n)), group_(n) {
+  FULLQR_FN Factorization(Team& team, Index m, Index n, bool signed_zeros = true)
+      : team_(team), panel_(team.panel(m, n)), group_(n), signed_zeros_(signed_zeros) {
     if constexpr (Team::has_panels) group_ = team.group(m, n);
     const Index width = panel_ < n ? min(panel_, m) : 0;
     T_ = team.matrix(width, width);
@@ -37,7 +37,8 @@ class Factorization {
           const bool skip = !is_complex<E> && j == m - 1;
           const Matrix<E> v = A.column(j, j);
           if (j >= begin) {
-            const Reflector<E> h = skip ? Reflector<E>{poison, v[0]} : make_reflector(team_, v);
+            const Reflector<E> h =
+                skip ? Reflector<E>{poison, v[0]} : make_reflector(team_, v, signed_zeros_);
             team_.each(1, 1, [=](Index, Index) {
               tau[j] = h.tau;
               R(j, j) = h.beta;
@@ -87,34 +88,93 @@ class Factorization {
 
   Team& team_;
   Index panel_, group_;
+  bool signed_zeros_;
   Matrix<E> T_, gram_, V_, W_;
 };
 
-// A -> Q (with 0, k or m columns), R, and for a tall complete Q the LU factors of I - Q[:n, :n].
+// From this many columns for each row on, forming Q costs little beside the product with it.
+constexpr Index very_wide = 8;
+// Fewer columns than this take less time than the calls that form Q.
+constexpr Index least_wide_columns = 32;
+
+// What both kernels share. Of a very wide matrix a team with panels factors only the leading
+// square. The other columns of R are one product with Q, straight from the input to the output.
+template <class Team>
+struct Leading {
+  using E = typename Team::Element;
+  const Index m, n, cols;
+
+  FULLQR_FN Leading(const Operand& A)
+      : m(A.rows),
+        n(A.cols),
+        cols(Team::has_panels && n >= max(very_wide * m, +least_wide_columns) ? m : n) {}
+
+  FULLQR_FN bool is_all() const { return !Team::has_panels || cols == n; }
+
+  FULLQR_FN void copy(Team& team, Matrix<E> A, View<E> whole) const {
+    team.copy(A, whole.block(0, 0, m, cols));
+    // The factorization spreads a NaN through Q, and the product through the rest.
+    if (!is_all() && any(team.rough_squares(whole, RealOf<E>{}) != RealOf<E>{})) fill(team, A, NAN);
+  }
+
+  FULLQR_FN void finish(Team& team, Matrix<E> R, Matrix<E> Q, View<E> whole) const {
+    team.multiply(R.columns(m, n - m), Update::assign, Q.adjoint(), whole.block(0, m, m, n - m));
+  }
+};
+
+// Negates tau for the reflectors that LAPACK would have skipped, and returns whether there are any.
+// Each of those only negates a column of Q and a row of R.
+template <class Team, class E>
+FULLQR_FN bool mark_skipped(Team& team, Matrix<E> Y, Matrix<E> tau) {
+  using R = RealOf<E>;
+  bool found = false;
+  for (Index j = 0; j < Y.cols; ++j) {
+    const auto is_two = magnitude(tau[j] - constant<E>(2)) == R{};
+    if (!any(is_two)) continue;
+    const auto skipped = is_two & (scaled_norm(team, Y.column(j, j + 1)).norm == R{});
+    team.each(1, 1, [=](Index, Index) { tau[j] = select(skipped, -tau[j], tau[j]); });
+    found = found || any(skipped);
+  }
+  return found;
+}
+
+// A -> Q (with 0, k or m columns), R, and for a tall complete Q the LU factors of D - Q[:n, :n].
+// D is the identity, but has -1 where `signs` asked for a reflector to be undone.
 template <class Team>
 FULLQR_FN void qr_kernel(Team& team, const QrCall& call) {
+  const Leading<Team> leading(call.A);
   const Index m = call.A.rows, n = call.A.cols, k = min(m, n);
   auto A_in = team.input(call.A);
   auto Q_out = team.output(call.Q), R_out = team.output(call.R);
   auto LU_out = team.output(call.LU);
-  const auto A = team.matrix(m, n), tau = team.matrix(k, 1);
+  const auto A = team.matrix(m, leading.cols), tau = team.matrix(k, 1);
   // Also without Q: the workspace decides a GPU's team, which must give the same R with Q as
   // without.
   const auto T = team.matrix(k, k), U = team.matrix(k, max(call.Q.cols, k));
-  Factorization<Team> factor(team, m, n);
+  const auto own_Q = Q_out || leading.is_all() ? decltype(A){} : team.matrix(m, m);
+  const bool forms_Q = Q_out || !leading.is_all();
+  Factorization<Team> factor(team, m, leading.cols, call.signs != Signs::mkl);
   while (team.next()) {
     const auto R = team.target(R_out), Y = A.columns(0, k);
-    team.copy(A, team.read(A_in));
+    const auto whole = team.read(A_in);
+    leading.copy(team, A, whole);
     factor(A, R, tau);
-    fill(team, R.block(k, 0, R.rows - k, n), 0);
+    fill(team, R.block(k, 0, R.rows - k, leading.cols), 0);
+    if (forms_Q) wy_factor(team, T, U.columns(0, k), Y, tau.view());
+    const bool undone = call.signs != Signs::smooth && mark_skipped(team, Y, tau);
+    if (undone) apply_signs(team, R.block(0, 0, k, leading.cols), tau.view(), true);
+    if (forms_Q) {
+      const auto Q = Q_out ? team.target(Q_out) : own_Q;
+      form_q(team, Q, U, Y, T);
+      if (undone) apply_signs(team, Q.columns(0, k), tau.view());
+      if (!leading.is_all()) leading.finish(team, R, Q, whole);
+    }
     team.flush(R_out);
-    if (!Q_out) continue;
-    wy_factor(team, T, U.columns(0, k), Y, tau.view());
-    form_q(team, team.target(Q_out), U, Y, T);
-    team.flush(Q_out);
+    if (Q_out) team.flush(Q_out);
     if (!LU_out) continue;
     const auto LU = team.target(LU_out);
     team.copy(LU, U.view().block(0, 0, k, k));
+    if (undone) apply_signs(team, LU, tau.view());
     team.copy(LU, Y.view().block(0, 0, k, k), Part::strict_lower().only());
     team.flush(LU_out);
   }
@@ -123,16 +183,28 @@ FULLQR_FN void qr_kernel(Team& team, const QrCall& call) {
 // A -> LAPACK's packed form, tau.
 template <class Team>
 FULLQR_FN void geqrf_kernel(Team& team, const GeqrfCall& call) {
-  const Index m = call.A.rows, n = call.A.cols, k = min(m, n);
+  const Leading<Team> leading(call.A);
+  const Index m = call.A.rows, k = min(m, call.A.cols), side = leading.is_all() ? 0 : m;
   auto A_in = team.input(call.A);
-  auto packed_out = team.staged_output(call.packed), tau_out = team.output(call.tau);
-  const auto R = team.matrix(k, n);
-  Factorization<Team> factor(team, m, n);
+  auto packed_out = leading.is_all() ? team.staged_output(call.packed) : team.output(call.packed);
+  auto tau_out = team.output(call.tau);
+  const auto R = team.matrix(k, leading.cols);
+  const auto square = team.matrix(side, side), Q = team.matrix(side, side);
+  const auto T = team.matrix(side, side), U = team.matrix(side, side);
+  Factorization<Team> factor(team, m, leading.cols);
   while (team.next()) {
-    const auto A = team.target(packed_out);
-    team.copy(A, team.read(A_in));
-    factor(A, R, team.target(tau_out));
-    team.copy(A.block(0, 0, k, k), R.view().block(0, 0, k, k), Part::upper().only());
+    const auto packed = team.target(packed_out), tau = team.target(tau_out);
+    const auto A = leading.is_all() ? packed : square;
+    const auto whole = team.read(A_in);
+    leading.copy(team, A, whole);
+    factor(A, R, tau);
+    if (!leading.is_all()) {
+      wy_factor(team, T, U, A, tau.view());
+      form_q(team, Q, U, A, T);
+      leading.finish(team, packed, Q, whole);
+      team.copy(packed.columns(0, m), A.view());
+    }
+    team.copy(packed.block(0, 0, k, k), R.view().block(0, 0, k, k), Part::upper().only());
     team.flush(packed_out);
     team.flush(tau_out);
   }

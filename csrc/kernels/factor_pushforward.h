@@ -86,7 +86,7 @@ FULLQR_FN void qr_pushforward_kernel(Team& team, const QrPushforwardCall& call) 
   auto dQ_out = team.output(call.dQ), dR_out = team.output(call.dR);
   auto dLU_out = team.output(call.dLU);
   ThinPushforward<Team> thin(team, m, k);
-  // dQ2 = -[-N, dQ1] [dZ, Z]^H, as one product.
+  // dQ2 = -[-N, dQ1] [dZ, Z D]^H, as one product.
   const auto left = team.matrix(p ? m : 0, 2 * k), right = team.matrix(p, 2 * k);
   const auto dQ1 = left.columns(k, k), dZ = right.columns(0, k);
   const auto Y1 = team.matrix(call.dLU.rows, k), U = team.matrix(call.dLU.rows, k);
@@ -101,10 +101,12 @@ FULLQR_FN void qr_pushforward_kernel(Team& team, const QrPushforwardCall& call) 
     thin.of_q(p ? dQ1 : dQ, Q1);
     if (p) {
       team.copy(dQ.columns(0, k), dQ1.view());
-      team.copy(left.columns(0, k), Q1);
-      add_identity(team, left.columns(0, k), -1);
       complement.set(Q1, team.read(LU_in));
       complement.tangent(dZ, dQ1);
+      complement.orient(complement.Z);
+      team.copy(left.columns(0, k), Q1);
+      complement.orient(left.columns(0, k));
+      add_identity(team, left.columns(0, k), -1);
       team.multiply(dQ.columns(k, p), Update::negate, left, right.adjoint());
     }
     team.flush(dQ_out);
@@ -203,11 +205,13 @@ FULLQR_FN void qr_curvature_kernel(Team& team, const QrCurvatureCall& call) {
       thin.of_q(dQ1, Q1);
       complement.tangent(dZ, dQ1);
       team.multiply(J, Update::negate, G_Q2.adjoint(), dQ1);
+      complement.orient(J);
       team.multiply(J, Update::add, complement.K, dQ1.block(0, 0, k, k).adjoint());
       complement.divide_by_adjoint(J);
       complement.lift(H_Q1, J);
-      team.multiply(H_Q1, Update::subtract, G_Q2, dZ);
       team.multiply(H_Q1.block(0, 0, k, k), Update::add, dZ.adjoint(), complement.K);
+      complement.orient(dZ);
+      team.multiply(H_Q1, Update::subtract, G_Q2, dZ);
     }
     fill(team, H_Q.columns(k, p), 0);
     team.flush(H_Q_out);

@@ -43,14 +43,15 @@ struct Reflector {
 };
 
 // Overwrites the column x with v, whose head is 1. The signs are LAPACK's, but a column that is
-// already zero below its head gets tau = 2, the limit from nearby, where LAPACK sets 0.
+// already zero below its head gets tau = 2, the limit from nearby, where LAPACK sets 0. A head of
+// -0 counts as negative if zeros have a sign.
 template <class Team, class E>
-FULLQR_FN Reflector<E> make_reflector(Team& team, Matrix<E> x) {
+FULLQR_FN Reflector<E> make_reflector(Team& team, Matrix<E> x, bool signed_zeros = true) {
   using R = RealOf<E>;
   const auto scaled = scaled_norm(team, x);
   const R scale = scaled.scale, one = constant<R>(1);
   const E alpha = x[0] * scale;
-  const R beta = -copysign(scaled.norm, real(alpha));
+  const R beta = -copysign(scaled.norm, signed_zeros ? real(alpha) : real(alpha) + R{});
   const auto zero = scaled.norm == R{};
   const E pivot = select(zero, constant<E>(1), alpha - from_real<E>(beta));
   const E factor = reciprocal(pivot);
@@ -74,6 +75,21 @@ FULLQR_OUTLINED void fill(Team& team, Matrix<E> A, double value) {
 template <class Team, class E>
 FULLQR_OUTLINED void add(Team& team, Matrix<E> C, Matrix<E> A) {
   team.each(C.rows, C.cols, [=](Index i, Index j) { C(i, j) = C(i, j) + A(i, j); });
+}
+
+// Negates the columns of A, or its `rows`, whose entries in the column `signs` have a negative real
+// part. A zero does not become -0.
+template <class Team, class E>
+FULLQR_OUTLINED void apply_signs(Team& team, Matrix<E> A, View<E> signs, bool rows = false) {
+  const Index length = rows ? A.cols : A.rows, along = rows ? A.stride : 1;
+  for (Index j = 0; j < signs.rows; ++j) {
+    const auto negative = real(signs(j, 0)) < RealOf<E>{};
+    if (!any(negative)) continue;
+    E* const x = rows ? &A(j, 0) : &A(0, j);
+    team.each(length, 1, [=](Index i, Index) {
+      x[i * along] = select(negative, E{} - x[i * along], x[i * along]);
+    });
+  }
 }
 
 template <class Team, class E>

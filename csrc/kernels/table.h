@@ -55,6 +55,8 @@ struct RankRule {
   double rtol;
 };
 
+enum class Signs { smooth = 0, lapack = 1, mkl = 2 };
+
 enum class Jacobian { golub_pereyra = 0, kaufman = 1, householder = 2 };
 
 enum class LossKind { linear = 0, soft_l1 = 1, huber = 2, cauchy = 3, poisson = 4 };
@@ -138,9 +140,10 @@ struct Incidence {
 
 struct QrCall {
   const Operand &A, &Q, &R, &LU;
-  static_assert(Call::fits(4, 0));
+  Signs signs;
+  static_assert(Call::fits(4, 1));
   FULLQR_FN QrCall(const Call& call) : A(call.operands[0]), Q(call.operands[1]),
-      R(call.operands[2]), LU(call.operands[3]) {}
+      R(call.operands[2]), LU(call.operands[3]), signs(Signs(int(call.options[0]))) {}
 };
 
 struct QrPullbackCall {

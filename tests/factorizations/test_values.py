@@ -52,6 +52,46 @@ def test_blocked_sizes(dtype, m, n, path):
     assert_factorization(A, *fq.qr(A, "complete" if m < 1000 else "reduced"), multiple)
 
 
+def layouts(A):
+    """By rows and by columns, each without gaps and with them."""
+    for X, back in ((A, lambda X: X), (A.mT, lambda X: X.mT)):
+        yield back(X.contiguous())
+        yield back(torch.nn.functional.pad(X, (1, 0), value=torch.nan)[..., 1:])
+
+
+@each_dtype()
+@pytest.mark.parametrize("long", [31, 80, 4203])
+@pytest.mark.usefixtures("compiled", "threads")
+def test_one_short_side(dtype, long):
+    for short in range(1, 10):
+        tall = conditioned((), long, short, dtype)
+        tall[:short] += 2 * torch.eye(short)  # keeps the pivots away from a change of sign
+        for A in (tall, tall.mT):
+            packed, tau = torch.geqrf(wide(A))
+            expected = *torch.linalg.qr(wide(A)), packed, tau
+            for X in layouts(A):
+                for ours, lapack in zip((*fq.qr(X), *fq.geqrf(X)), expected, strict=True):
+                    assert_near(ours, lapack, 50 * eps(dtype))
+                assert torch.equal(fq.qr(X, "r").R, fq.qr(X).R)
+            for X in layouts(packed[:, :short].to(dtype)):
+                assert_near(fq.householder_product(X, tau.to(dtype)), expected[0], 50 * eps(dtype))
+
+
+@each_dtype()
+@pytest.mark.usefixtures("compiled")
+def test_the_range_of_a_very_wide_matrix(dtype):
+    limits = torch.finfo(dtype)
+    for m in (1, 3, 12):
+        A = randn(m, 100, dtype=dtype)
+        scales = torch.tensor([limits.max / 64, limits.tiny * 2**30], dtype=A.real.dtype).repeat(50)
+        assert_factorization(A * scales, *fq.qr(A * scales))
+        for value in (torch.nan, torch.inf):
+            A[0, -1] = value
+            (Q, R), (packed, tau) = fq.qr(A), fq.geqrf(A)
+            upper = torch.ones(m, 100, dtype=torch.bool).triu()
+            assert all(X.isnan().all() for X in (Q, R[upper], packed[upper], tau))
+
+
 @pytest.mark.parametrize("batch", [1, 2, 3, 7, 8, 9, 15, 16, 17, 33, 1001])
 @pytest.mark.each_instruction_set
 def test_partial_lanes(batch, path):

@@ -1,12 +1,14 @@
 """The operators that factor a matrix."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, zeros_like
 
-from .._backends import signatures
+from .._backends import select, signatures
+from .._backends.signatures import Signs
 from .._base.tolerances import pivot_tolerance
 from .._base.torch_private import encloses_autograd
 from .._rules import qr as rules
@@ -17,6 +19,13 @@ from .factor_pullback import FactorPullback, by_pivots
 from .fused import Fused
 from .operator import Operator, Optionals, Tensors, or_zeros
 from .products import ReflectCurvature, ReflectPullback
+
+_ON_CPU = Signs.MKL if torch.backends.mkl.is_available() else Signs.LAPACK
+
+
+def torchs_signs(A: Tensor) -> Signs:
+    """Those of `torch.linalg.qr` on this matrix's device."""
+    return _ON_CPU if A.is_cpu else Signs.LAPACK
 
 
 class QRPushforward(Fused):
@@ -63,7 +72,11 @@ class QRPullback(FactorPullback):
 class QR(Operator):
     """`A, mode -> Q, R, LU`. LU is an output so that the backward pass is differentiable in it."""
 
-    kernel = signatures.QR
+    kernel = replace(signatures.QR, arguments="Tensor A, str mode")
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        return select.run(signatures.QR, (*arguments, Signs.SMOOTH))
 
     @classmethod
     def saved(cls, arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:
@@ -100,6 +113,16 @@ class QR(Operator):
     @classmethod
     def last_pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
         return cls.pushforward(saved, tangents, with_LU=encloses_autograd())
+
+
+class LinalgQR(QR):
+    """The same with torch's signs. The rules hold them fixed, and need only those that LU shows."""
+
+    kernel = replace(QR.kernel, name="linalg_qr")
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        return select.run(signatures.QR, (*arguments, torchs_signs(arguments[0])))
 
 
 class GeqrfPushforward(Fused):

@@ -13,23 +13,35 @@ from .._rules.triangular import pad
 from .decomposition import decompose
 from .householder import lapack_geqrf, looped_geqrf
 from .pivoting import pivots
+from .signatures import Signs
 from .steps import Steps
 
 Implementation = Callable[..., tuple[Tensor, ...]]
 
 
-def _qr(geqrf: Implementation, A: Tensor, mode: str) -> tuple[Tensor, Tensor, Tensor]:
-    packed, tau = geqrf(A)
+def _qr(geqrf: Implementation, A: Tensor, mode: str, signs: Signs) -> tuple[Tensor, Tensor, Tensor]:
+    packed, tau = geqrf(A + 0 if signs is Signs.MKL else A)  # the sum turns -0 into 0
     m, k = A.shape[-2], tau.shape[-2]
     R, nothing = packed[..., :k, :].triu(), A[..., :0, :0]
+    skipped = None
+    if signs is not Signs.SMOOTH:
+        # To undo one of these reflectors only negates a column of Q and a row of R.
+        skipped = (tau.mT == 2) & ~packed[..., :k].tril(-1).any(-2, keepdim=True)
+        R = torch.where(skipped.mT, 0 - R, R)
     if mode == "r":
         return nothing, R, nothing
+
+    def oriented(X: Tensor) -> Tensor:
+        if skipped is not None:
+            X[..., :k].mul_(torch.where(skipped, -1, 1))
+        return X
+
     Y = reflectors.unpack(packed, tau)
     T = reflectors.wy_factor(Y, tau)
     if mode == "reduced" or m == k:
-        return q_columns(Y, T, k), R, nothing
+        return oriented(q_columns(Y, T, k)), R, nothing
     Y1 = Y[..., :k, :]
-    return q_columns(Y, T, m), pad(R, m, k), Y1.tril(-1) + T @ Y1.mH
+    return oriented(q_columns(Y, T, m)), pad(R, m, k), Y1.tril(-1) + oriented(T @ Y1.mH)
 
 
 def q_columns(Y: Tensor, T: Tensor, columns: int) -> Tensor:

@@ -4,6 +4,7 @@
 """
 
 from dataclasses import replace
+from enum import IntEnum
 from typing import Any
 
 import torch
@@ -12,10 +13,19 @@ from torch import Tensor
 from .._base.tolerances import RankRule, Regularity
 from .kernel import NOTHING, TEAMS, Kernel, Shapes
 
-TYPES = Regularity, RankRule  # of options
+
+class Signs(IntEnum):
+    """What QR does at a column that is already zero below the diagonal."""
+
+    SMOOTH = 0  # reflects it, as it would any column nearby
+    LAPACK = 1  # leaves it as it is
+    MKL = 2  # the same, and anywhere a pivot of -0 counts as positive
 
 
-def _qr(A: Tensor, mode: str) -> Shapes:
+TYPES = Regularity, RankRule, Signs  # of options
+
+
+def _qr(A: Tensor, mode: str, *_: object) -> Shapes:
     m, n = A.shape[-2:]
     if mode == "complete" and m > n:
         return (m, m), (m, n), (n, n)
@@ -34,8 +44,9 @@ def _reflect_pullback(packed: Tensor, tau: Tensor, C: Tensor | None, *_: object)
     return packed.shape[-2:], tau.shape[-2:], NOTHING if C is None else C.shape[-2:]
 
 
-# Q, R, and for a tall complete Q the packed LU factors of I - Q[:n, :n].
-QR = Kernel("qr", "Tensor A, str mode", "Q, R, LU", _qr)
+# Q, R, and for a tall complete Q the packed LU factors of D - Q[:n, :n]. D is the identity, but
+# has -1 where a column was not reflected.
+QR = Kernel("qr", "Tensor A, str mode, Signs signs", "Q, R, LU", _qr)
 # The same outside an operator, where an output without entries need not be made.
 BARE_QR = replace(QR, shapes=lambda *a: tuple(None if s == NOTHING else s for s in _qr(*a)))
 QR_PULLBACK = Kernel(

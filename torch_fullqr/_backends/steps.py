@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base.tolerances import underflow_tolerance
-from .signatures import MATMUL, PIVOTS, QR, SUBSTITUTE
+from .signatures import MATMUL, PIVOTS, QR, SUBSTITUTE, Signs
 
 Run = Callable[..., tuple[Tensor, ...]]
 
@@ -25,7 +25,7 @@ class Steps:
 
     def qr(self, A: Tensor, mode: str = "reduced") -> tuple[Tensor, ...]:
         """Q and R."""
-        return self.run(QR, (A.resolve_conj(), mode))[:2]
+        return self.run(QR, (A.resolve_conj(), mode, Signs.SMOOTH))[:2]
 
     def matmul(self, A: Tensor, B: Tensor) -> Tensor:
         """`A @ B`."""

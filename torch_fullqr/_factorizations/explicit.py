@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._autograd.factorizations import QR
 from .._backends import select
-from .._backends.signatures import BARE_QR
+from .._backends.signatures import BARE_QR, Signs
 from .._base.arguments import KERNEL_DTYPES, cast, check_choice, check_flags, matrix
 from .._base.torch_private import is_bare
 
@@ -35,19 +35,15 @@ class QLResult(NamedTuple):
     L: Tensor
 
 
-def negated(Q: Tensor, R: Tensor, marked: Tensor, mode: str) -> tuple[Tensor, Tensor]:
-    """With the other sign in the columns of Q and the rows of R whose pivots are `marked`."""
-    marked = torch.nn.functional.pad(marked, (0, R.shape[-2] - marked.shape[-1]))
-    signs = torch.where(marked, -1, 1).to(R.real.dtype).unsqueeze(-2)
-    return Q if mode == "r" else Q * signs, R * signs.mT + 0  # the sum turns -0 into 0
-
-
 def factor(A: Tensor, mode: str, positive: bool = False) -> tuple[Tensor, Tensor]:
     """`qr` of a validated matrix. In mode "r", Q is a batch of 0 x 0 matrices."""
     Q, R, _ = QR.call(A, mode)
     if not positive:
         return Q, R
-    return negated(Q, R, R.diagonal(dim1=-2, dim2=-1).real < 0, mode)
+    negative = R.diagonal(dim1=-2, dim2=-1).real < 0
+    negative = torch.nn.functional.pad(negative, (0, R.shape[-2] - negative.shape[-1]))
+    signs = torch.where(negative, -1, 1).to(R.real.dtype).unsqueeze(-2)
+    return Q if mode == "r" else Q * signs, R * signs.mT + 0  # the sum turns -0 into 0
 
 
 def factor_ql(A: Tensor, mode: str, positive: bool = False) -> tuple[Tensor, Tensor]:
@@ -71,7 +67,8 @@ def finish(Q: Tensor, R: Tensor, mode: str, dtype: torch.dtype) -> tuple[Tensor,
 def _qr(caller: str, A: Tensor, mode: str, positive: bool) -> QRResult:
     simple = positive is False and (mode == "reduced" or mode == "complete")
     if simple and is_bare(A) and A.ndim >= 2 and A.dtype in KERNEL_DTYPES:
-        Q, R, _ = select.run(BARE_QR, (A, mode))  # the layers between cost as much as a small QR
+        # The layers between cost as much as a small QR.
+        Q, R, _ = select.run(BARE_QR, (A, mode, Signs.SMOOTH))
         return QRResult(Q, R)
     A, dtype = _checked(caller, A, mode, positive)
     return QRResult(*finish(*factor(A, mode, positive), mode, dtype))

@@ -3,7 +3,12 @@
 With E the first k columns of the identity, `N = E - Q1 = Y U` is an LU factorization whose lower
 factor holds the reflectors, with `diag(U) = tau`. So each result of Papanicolopulos (2024) is the
 thin rule followed by solves with `Y1` and U. `LU` packs those two into one square.
+
+Where reflectors were undone, as LAPACK's signs need, the signs D hold -1 and `LU` is that of
+`E D - Q1`. Only the complement depends on them.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -89,9 +94,19 @@ def _over_n1_adjoint(X: Tensor, LU: Tensor) -> Tensor:
     return divide(solve_unit_lower(LU, X, left=False, adjoint=True), LU, adjoint=True)
 
 
-def _complement(Q1: Tensor, LU: Tensor) -> tuple[Tensor, Tensor]:
-    """N and `Z = Q21 N1^-1`, which give `Q2 = [0; I] + N Z^H`."""
-    return identity(Q1, *Q1.shape[-2:]) - Q1, _over_n1(Q1[..., Q1.shape[-1] :, :], LU)
+class Complement(NamedTuple):
+    """The last m - n columns of a complete Q, which are `Q2 = [0; I] + N Z^H`."""
+
+    N: Tensor  # E - Q1 D
+    Z: Tensor  # Q21 N1^-1, where N1 = D - Q11
+    D: Tensor  # as a row
+    LU: Tensor
+
+    @classmethod
+    def of(cls, Q1: Tensor, LU: Tensor) -> "Complement":
+        D = LU.detach().diagonal(dim1=-2, dim2=-1).resolve_conj().real.sign().unsqueeze(-2)
+        N = identity(Q1, *Q1.shape[-2:]) - Q1 * D
+        return cls(N, _over_n1(Q1[..., Q1.shape[-1] :, :], LU), D, LU)
 
 
 def _z_pushforward(Z: Tensor, LU: Tensor, dQ1: Tensor) -> Tensor:
@@ -104,30 +119,29 @@ def _lifted(Z: Tensor, X: Tensor) -> Tensor:
     return torch.cat([Z.mH @ X, X], -2)
 
 
-def _times_complement(Q1: Tensor, LU: Tensor, X: Tensor) -> Tensor:
+def _times_complement(Q2: Complement, X: Tensor) -> Tensor:
     """`Q2 X`, at a cost that is linear in m."""
-    N, Z = _complement(Q1, LU)
-    return torch.nn.functional.pad(X, (0, 0, Q1.shape[-1], 0)) + N @ (Z.mH @ X)
+    return torch.nn.functional.pad(X, (0, 0, Q2.Z.shape[-1], 0)) + Q2.N @ (Q2.Z.mH @ X)
 
 
-def complement_pushforward(Q1: Tensor, LU: Tensor, dQ1: Tensor) -> Tensor:
-    """`dQ2`, the tangent of the last m - n columns of a complete Q."""
-    N, Z = _complement(Q1, LU)
-    return N @ _z_pushforward(Z, LU, dQ1).mH - dQ1 @ Z.mH
+def complement_pushforward(Q2: Complement, dQ1: Tensor) -> Tensor:
+    """`dQ2`."""
+    N, Z, D, LU = Q2
+    return N @ _z_pushforward(Z, LU, dQ1).mH - dQ1 @ (Z * D).mH
 
 
-def complement_pullback(Q1: Tensor, LU: Tensor, G_Q2: Tensor) -> Tensor:
+def complement_pullback(Q2: Complement, G_Q2: Tensor) -> Tensor:
     """What `G_Q2` adds to `G_Q1`."""
-    N, Z = _complement(Q1, LU)
-    return _lifted(Z, _over_n1_adjoint(G_Q2.mH @ N, LU)) - G_Q2 @ Z
+    N, Z, D, LU = Q2
+    return _lifted(Z, _over_n1_adjoint(G_Q2.mH @ N, LU)) - G_Q2 @ (Z * D)
 
 
-def complement_curvature(Q1: Tensor, LU: Tensor, G_Q2: Tensor, dQ1: Tensor) -> Tensor:
+def complement_curvature(Q2: Complement, G_Q2: Tensor, dQ1: Tensor) -> Tensor:
     """The gradient by Q1 of `<G_Q2, dQ2>`, at a fixed `dQ1`."""
-    N, Z = _complement(Q1, LU)
+    N, Z, D, LU = Q2
     dZ, K = _z_pushforward(Z, LU, dQ1), _over_n1_adjoint(G_Q2.mH @ N, LU)
-    J = _over_n1_adjoint(K @ top(dQ1, Z.shape[-1]).mH - G_Q2.mH @ dQ1, LU)
-    return _lifted(Z, J) + pad(dZ.mH @ K, *Q1.shape[-2:]) - G_Q2 @ dZ
+    J = _over_n1_adjoint(K @ top(dQ1, Z.shape[-1]).mH - G_Q2.mH @ (dQ1 * D), LU)
+    return _lifted(Z, J) + pad(dZ.mH @ K, *N.shape[-2:]) - G_Q2 @ (dZ * D)
 
 
 def qr_pushforward(
@@ -140,7 +154,7 @@ def qr_pushforward(
     dQ1, dR = thin_pushforward(Q1, top(R, k), dA, pivots)
     dQ, dLU = dQ1, torch.zeros_like(LU)
     if Q.shape[-1] > k:
-        dQ = torch.cat([dQ1, complement_pushforward(Q1, LU, dQ1)], -1)
+        dQ = torch.cat([dQ1, complement_pushforward(Complement.of(Q1, LU), dQ1)], -1)
         dY1, dU = lu_pushforward(unit_lower(LU), LU.triu(), -top(dQ1, k), None)
         dLU = dY1 + dU
     if pivots is None:
@@ -165,13 +179,16 @@ def qr_pullback(
     (m, q), k = Q.shape[-2:], min(R.shape[-2:])
     Q1, pivots = front(Q, k), find_weak_pivots(R, m, tolerance)
     G_R = torch.zeros_like(R) if G_R is None else usable_cotangent(G_R, pivots)
-    if q > k and G_Q is not None:
-        G_Q = front(G_Q, k) + complement_pullback(Q1, LU, G_Q[..., k:])
-    if q == k or pivots is None:
+    if q == k or (G_Q is None and pivots is None):
+        return (thin_pullback(Q1, R, G_Q, G_R, pivots),)
+    Q2 = Complement.of(Q1, LU)
+    if G_Q is not None:
+        G_Q = front(G_Q, k) + complement_pullback(Q2, G_Q[..., k:])
+    if pivots is None:
         return (thin_pullback(Q1, R, G_Q, G_R, pivots),)
     # The last rows of R are zero, but at a dropped pivot their derivative is not.
     last_rows = torch.cat([G_R, R], -1)[..., k:, :]
-    Q2_G_R2, Q2_R2 = _times_complement(Q1, LU, last_rows).split([k, k], -1)
+    Q2_G_R2, Q2_R2 = _times_complement(Q2, last_rows).split([k, k], -1)
     G_Q1 = (Q2_R2 * pivots.present) @ top(G_R, k).mH - Q2_G_R2 @ top(R, k).mH
     return (thin_pullback(Q1, R, G_Q1 if G_Q is None else G_Q1 + G_Q, G_R, pivots) + Q2_G_R2,)
 
@@ -188,7 +205,8 @@ def qr_curvature(
     G_R = top(torch.zeros_like(R) if G_R is None else G_R.triu(), k)
     Q1, R1, G = front(Q, k), front(top(R, k), k), front(G_Q, k)
     if q > k:
-        G = G + complement_pullback(Q1, LU, G_Q[..., k:])
+        Q2 = Complement.of(Q1, LU)
+        G = G + complement_pullback(Q2, G_Q[..., k:])
     C, M, Omega = _turn(Q1, R1, dA, None)
     X = Q1.mH @ G - G_R @ top(R, k).mH
     S = half_lower(X - X.mH)
@@ -196,7 +214,7 @@ def qr_curvature(
         V = M - Omega
         H_Q, H_R, N = C @ (S - X) - G @ V.mH, V.mH @ G_R, C.mH @ G + M.mH @ (S - X)
         if q > k:
-            H_Q = H_Q + complement_curvature(Q1, LU, G_Q[..., k:], C - Q1 @ V)
+            H_Q = H_Q + complement_curvature(Q2, G_Q[..., k:], C - Q1 @ V)
     else:
         H_Q, H_R, N = C @ S.mH - G @ Omega + dA @ G_R.mH, Omega @ G_R, M.mH @ S
     H_R = H_R - pad(divide(N, R1, adjoint=True), *H_R.shape[-2:])

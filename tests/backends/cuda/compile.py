@@ -110,7 +110,7 @@ def copies(batch, *shape, dtype):
 
 
 def qr(m, n, dtype, batch):
-    return signatures.QR, (copies(batch, m, n, dtype=dtype), "reduced")
+    return signatures.QR, (copies(batch, m, n, dtype=dtype), "reduced", signatures.Signs.SMOOTH)
 
 
 def qr_pullback(m, n, dtype, batch):

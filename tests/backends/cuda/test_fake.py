@@ -10,6 +10,7 @@ from torch_fullqr._autograd.registry import OPERATORS
 from torch_fullqr._backends import select
 from torch_fullqr._backends.cuda import launch as cuda
 from torch_fullqr._backends.cuda.samples import samples
+from torch_fullqr._backends.signatures import QR
 
 FUNCTIONS = {
     "full_qr": lambda A: fq.full_qr(A, positive=True),
@@ -48,11 +49,13 @@ def test_functions_on_fake_cuda_tensors(name, dtype):
 
 def test_operators_on_fake_cuda_tensors():
     operators = {operator.kernel: operator for operator in OPERATORS.values()}
+    operators[QR] = OPERATORS["qr"]
     for kernel, arguments in list(samples(torch.complex64, 2, 5, 3)):
         if kernel not in operators:
             continue
         with FakeTensorMode():
-            results = operators[kernel].call(*(hollow(a, "cuda") for a in arguments))
+            taken = arguments[:2] if kernel is QR else arguments  # its operator sets the signs
+            results = operators[kernel].call(*(hollow(a, "cuda") for a in taken))
         assert_alike(results, select.run(kernel, arguments)[: len(kernel.outputs)], "cuda")
 
 

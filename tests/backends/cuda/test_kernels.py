@@ -120,16 +120,21 @@ def test_workspace_in_scratch_memory(host, dtype):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
 @pytest.mark.parametrize("shape", [(4, 3), (19, 6)], ids=str)
 def test_rare_branches_are_taken_by_the_whole_team(where, dtype, shape):
-    _, (A, _) = next(samples(dtype, 5, *shape))
+    _, (A, *_) = next(samples(dtype, 5, *shape))
     limits = torch.finfo(dtype)
     A[0] *= limits.tiny**0.75
     A[1] *= limits.max**0.75
     A[2, :, 1] = 0
     A[3] = torch.eye(*shape)
     A[4, 1, 1] = torch.inf
-    results = launch(signatures.QR, (A, "complete"), where)
+    results = launch(signatures.QR, (A, "complete", signatures.Signs.SMOOTH), where)
     for i in range(4):
-        assert mismatch(signatures.QR, (A[i], "complete"), [X[i] for X in results]) is None
+        assert (
+            mismatch(
+                signatures.QR, (A[i], "complete", signatures.Signs.SMOOTH), [X[i] for X in results]
+            )
+            is None
+        )
     assert results[0][4].isnan().all()
 
 
@@ -139,7 +144,7 @@ def test_deficient_rank(where, dtype, shape):
     with torch.device("cpu"):
         A = torch.stack([*deficient(*shape, dtype).values()])
         V = torch.randn_like(A).to(where)
-    Q, R, LU = launch(signatures.QR, (A, "complete"), where)
+    Q, R, LU = launch(signatures.QR, (A, "complete", signatures.Signs.SMOOTH), where)
     arguments = Q, R, LU, V @ R.mH, Q.mH @ V, pivot_tolerance(dtype)  # of the loss <V, Q R>
     assert_near(launch(signatures.QR_PULLBACK, arguments, where)[0], V, 500 * eps(dtype))
     arguments = A, None, True, pivot_tolerance(dtype), 0.0, 0.0

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._base.tolerances import LIKE_SIZE, pivot_tolerance, rank_rule
 from .. import native, portable, signatures
 from ..kernel import Kernel
+from ..signatures import Signs
 
 Sample = tuple[Kernel, tuple[Any, ...]]
 _REFERENCE = portable.PATHS["portable"]
@@ -30,15 +31,17 @@ def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
 
     # The singular values lie between about 1 and 3, and no pivot is near a change of sign.
     A = random(m, n) / (2 * max(m, n) ** 0.5) + 2 * torch.eye(m, n, dtype=dtype, device="cpu")
-    yield signatures.QR, (A, "r")
+    yield signatures.QR, (A, "r", Signs.SMOOTH)
     for mode in ("reduced", "complete"):
-        Q, R, LU = _REFERENCE["qr"](A, mode)
-        yield signatures.QR, (A, mode)
+        Q, R, LU = _REFERENCE["qr"](A, mode, Signs.SMOOTH)
+        yield signatures.QR, (A, mode, Signs.SMOOTH)
         yield signatures.QR_PULLBACK, (Q, R, LU, cotangent(Q), cotangent(R), tolerance)
     yield signatures.QR_PULLBACK, (Q, R, LU, cotangent(Q), None, tolerance)
     yield signatures.QR_PULLBACK, (Q, R, LU, None, cotangent(R), tolerance)
-    # A zero column makes a pivot that is dropped.
-    Q0, R0, LU0 = _REFERENCE["qr"](A * (torch.arange(n, device="cpu") > 0), "complete")
+    # A zero column has a reflector to undo, and makes a pivot that is dropped.
+    with_zeros = A * (torch.arange(n, device="cpu") > 0), "complete", Signs.MKL
+    yield signatures.QR, with_zeros
+    Q0, R0, LU0 = _REFERENCE["qr"](*with_zeros)
     yield signatures.QR_PULLBACK, (Q0, R0, LU0, cotangent(Q), cotangent(R), tolerance)
 
     packed, tau = _REFERENCE["geqrf"](A)
@@ -87,7 +90,7 @@ def samples(dtype: torch.dtype, batch: int, m: int, n: int) -> Iterator[Sample]:
 
 def _solvers(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
     """Arguments for the kernels of whole solvers. The portable path has no such kernels."""
-    _, (A, _) = next(samples(dtype, 3, m, n))
+    _, (A, *_) = next(samples(dtype, 3, m, n))
     b, G, rule = A.cos()[..., :2], A.sin()[..., :n, :2], rank_rule(dtype, m, n, None)
     yield signatures.NORMS, (A,)
     for M in (A, A * (torch.arange(n, device="cpu") > 0)):
@@ -121,8 +124,7 @@ def for_self_check(dtype: torch.dtype) -> Iterator[Sample]:
         yield from solver_samples(dtype, *shape)
     # Workspaces of 64 KiB, for which a block must opt in, and of more than any device has.
     for size in (64 << 10, 320 << 10):
-        kernel, (A, _) = next(samples(dtype, 1, size // (16 * dtype.itemsize), 16))
-        yield kernel, (A, "r")
+        yield next(samples(dtype, 1, size // (16 * dtype.itemsize), 16))
     # More problems than the grid of any device has teams.
     generator = torch.Generator().manual_seed(0)
     A = torch.randn(_STRIDING_BATCH, 1, 1, generator=generator, dtype=dtype, device="cpu")
