@@ -45,6 +45,7 @@ def test_every_other_name_is_torchs():
     exec("from torch_fullqr.linalg import *", names)
     public = [name for name in dir(torch.linalg) if not name.startswith("_")]
     assert tuple(name for name in public if names[name] is not getattr(torch.linalg, name)) == OURS
+    assert set(names) - set(public) == {"__builtins__", "install"}
     assert pickle.loads(pickle.dumps(fq.linalg.qr)) is linalg.qr
 
 

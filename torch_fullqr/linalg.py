@@ -15,12 +15,14 @@ from ._autograd.factorizations import LinalgQR, torchs_signs
 from ._autograd.products import Reflect
 from ._backends import select
 from ._backends.signatures import BARE_QR
+from ._base.installation import Installation
 from ._base.torch_private import forward_mode_active, is_bare, is_traced, transform_active
 from ._factorizations.explicit import MODES
 from ._rules.triangular import identity
 from ._solvers import drivers
 
 __all__ = [name for name in dir(torch.linalg) if not name.startswith("_")]
+__all__ += ["install"]
 
 # Bound now, so that a program may assign our functions to torch's names.
 _torch_qr, _torch_lstsq, _torch_pinv = torch.linalg.qr, torch.linalg.lstsq, torch.linalg.pinv
@@ -165,3 +167,22 @@ def pinv(  # type: ignore[no-redef]
     if rcond is None:
         return _torch_pinv(input, atol=atol, rtol=rtol, hermitian=hermitian, out=out)
     return _torch_pinv(input, rcond, hermitian, out=out)
+
+
+_OURS = {"qr": qr, "lstsq": lstsq, "pinv": pinv, "householder_product": householder_product}
+
+
+def install() -> Installation:
+    """Put our `qr`, `lstsq`, `pinv` and `householder_product` into `torch.linalg`, for all threads.
+
+    This is for libraries that you cannot edit. It does not reach names that were imported from
+    `torch.linalg` earlier, or torch's C++.
+
+    Returns:
+        An object whose `undo()` ends this installation, as does leaving it as a context manager.
+        When the last one ends, the earlier functions come back, except under a name that something
+        else has been assigned to since.
+    """
+    # torch lists its namespace only once, and Dynamo reads there what a subclass may override.
+    torch.overrides.get_overridable_functions()
+    return Installation(torch.linalg, _OURS)

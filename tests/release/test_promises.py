@@ -73,4 +73,5 @@ def test_every_public_signature_is_pinned():
 
 
 def test_the_version_is_that_of_the_last_release():
-    assert RELEASES[-1].stem.split("_")[1:] == fq.__version__.split(".")[:2]
+    """One later file may gather the names of the coming release."""
+    assert fq.__version__.split(".")[:2] in [path.stem.split("_")[1:] for path in RELEASES[-2:]]
