@@ -30,8 +30,9 @@ _torch_householder_product = torch.linalg.householder_product
 _QRResult: Any = torch.return_types.linalg_qr  # type: ignore[attr-defined]
 _LstsqResult: Any = torch.return_types.linalg_lstsq  # type: ignore[attr-defined]
 
-# Up to this `m n^2`, LAPACK is done with one matrix before a call of our kernel is.
-_SMALL_QR, _SMALL_PRODUCT = 1 << 12, 1 << 15
+# Up to this `m n (n - 1)`, LAPACK is done with one matrix before a call of our kernel is. A single
+# column it only scales in place.
+_SMALL_QR, _SMALL_PRODUCT = 4_000, 48_000
 
 
 def _is_ordinary(value: object, dimensions: int) -> TypeGuard[Tensor]:
@@ -64,7 +65,7 @@ def _is_small_constant(matrix: object, most: int) -> bool:
         type(matrix) is Tensor
         and not (matrix.requires_grad or is_dynamo_compiling() or transform_active())
         and len(shape := matrix.shape) == 2
-        and shape[0] * shape[1] * shape[1] <= most
+        and shape[0] * shape[1] * (shape[1] - 1) <= most
         and matrix.is_cpu
         and not forward_mode_active()
     )

@@ -84,8 +84,14 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
 
   template <bool Conj>
   __attribute__((noinline)) void copy(Matrix<E> C, View<E, Conj> A, Part part = {}) const {
-    if (max(C.rows, C.cols) >= 2 * w && min(C.rows, C.cols) <= narrow<E>) {
-      copy_narrow(C, unconjugated(A.block(0, 0, C.rows, C.cols)), Conj, part);
+    if (const Index length = max(C.rows, C.cols); length >= 4 * w &&
+                                                  min(C.rows, C.cols) <= narrow<E> &&
+                                                  copy_narrow(C, unconjugated(A), Conj, part)) {
+      // The end of the long side is left, and its first pack.
+      const bool tall = C.rows > C.cols;
+      const Index i = tall ? length / w * w : 0, j = tall ? 0 : length / w * w;
+      copy(C.block(i, j, C.rows - i, C.cols - j), A.block(i, j, C.rows - i, C.cols - j));
+      (tall ? C.rows : C.cols) = w;
     }
     // Blocks that stay in the cache while they are read along one axis and written along the other.
     const Index height = A.row_stride == 1 ? 4096 : 64, breadth = 64;
@@ -192,31 +198,25 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     });
   }
 
-  // If the layouts allow it, copies whole packs from the end of the long side, and cuts them off C.
-  // The square at its start is left, since a `part` may run through it.
-  __attribute__((noinline)) void copy_narrow(Matrix<E>& C, View<E> A, bool conjugate,
+  // Copies the whole packs of the long side but the first, through which a `part` may run. False if
+  // the layouts do not allow that.
+  __attribute__((noinline)) bool copy_narrow(Matrix<E> C, View<E> A, bool conjugate,
                                              Part part) const {
-    const Index side = min(C.rows, C.cols), length = max(C.rows, C.cols);
-    const Index start = side + (length - side) % w;
-    if (side == 0) return;
-    if (C.rows > C.cols && part.most == Part::any && A.row_stride != 1 && is_interleaved(A)) {
-      tiles(length - start, narrow_tile_length, 1, 1, 8 * side,
-            [&](Index i, Index m, Index, Index) {
-              split_columns(C.block(start + i, 0, m, side), A.block(start + i, 0, m, side),
-                            conjugate);
-            });
-      C.rows = start;
-    } else if (C.rows < C.cols && part.least == -Part::any && A.col_stride == 1 &&
-               C.stride == side) {
-      tiles(
-          length - start, narrow_tile_length, 1, 1, 8 * side, [&](Index j, Index n, Index, Index) {
-            merge_columns(&C(0, start + j), A.block(0, start + j, side, n).transposed(), conjugate);
-          });
-      C.cols = start;
-    }
+    const Index side = min(C.rows, C.cols), length = max(C.rows, C.cols) / w * w - w;
+    const bool tall = C.rows > C.cols;
+    const bool suits = tall ? part.most == Part::any && A.row_stride == side && side > 1
+                            : part.least == -Part::any && C.stride == side && side > 0;
+    if (!suits || A.col_stride != 1) return false;
+    tiles(length, narrow_tile_length, 1, 1, 8 * side, [&](Index i, Index m, Index, Index) {
+      if (tall)
+        return split_columns(C.block(w + i, 0, m, side), A.block(w + i, 0, m, side), conjugate);
+      merge_columns(&C(0, w + i), A.block(0, w + i, side, m).transposed(), conjugate);
+    });
+    return true;
   }
 
-  // The same for C = A B with a small square A.
+  // If the layout of B allows it, sets the last whole packs of columns of C = A B for a small
+  // square A, and cuts them off C.
   __attribute__((noinline)) void multiply_narrow(Matrix<E>& C, View<E> A, bool conjugate,
                                                  View<E> B) const {
     const Index side = C.rows, start = C.cols % w;

@@ -179,14 +179,29 @@ FULLQR_OUTLINED void divide(Team& team, Matrix<E> X, View<E> R, Matrix<E> invers
   team.solve(X, R, inverse.view(), Shape::full);
 }
 
+// Updates what lies above the diagonal of S with Y^H Y. The other entries become unspecified.
+template <class Team, class E>
+FULLQR_FN void strict_gram(Team& team, Matrix<E> S, Update update, View<E> Y) {
+  const Index k = Y.cols - 1;
+  if (k < 1) return;
+  team.multiply(S.block(0, 1, k, k), update, Y.block(0, 0, Y.rows, k).with(Y.shape).adjoint(),
+                Y.block(0, 1, Y.rows, k).with(Y.shape), Shape::upper);
+}
+
+// The T of `wy_factor`, from its S.
+template <class Team, class E>
+FULLQR_FN void invert_gram(Team& team, Matrix<E> T, Matrix<E> S, View<E> tau) {
+  fill(team, T, 0);
+  set_diagonal(team, T, 1);
+  team.solve(T, S.view(), tau, Shape::upper);
+}
+
 // The T of Q = I - Y T Y^H, which solves T (diag(tau)^-1 + S) = I for S = strict_upper(Y^H Y).
 // The solve multiplies by tau, so tau may be zero. `gram` is left with S above its diagonal.
 template <class Team, class E>
 FULLQR_OUTLINED void wy_factor(Team& team, Matrix<E> T, Matrix<E> gram, Matrix<E> Y, View<E> tau) {
-  team.multiply(gram, Update::assign, Y.lower().adjoint(), Y.lower(), Shape::upper);
-  fill(team, T, 0);
-  set_diagonal(team, T, 1);
-  team.solve(T, gram.view(), tau, Shape::upper);
+  strict_gram(team, gram, Update::assign, Y.lower());
+  invert_gram(team, T, gram, tau);
 }
 
 // C = Q C or Q^H C for Q = I - Y T Y^H, where C is zero below its `top` rows. V and W are scratch.

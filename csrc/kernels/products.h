@@ -6,6 +6,10 @@
 
 namespace fullqr::FULLQR_TARGET {
 
+// From this many rows for each column on, a copy of the reflectors costs more than two more
+// products.
+constexpr Index very_long = 64;
+
 // packed, tau -> T.
 template <class Team>
 FULLQR_FN void wy_factor_kernel(Team& team, const WyFactorCall& call) {
@@ -28,17 +32,25 @@ FULLQR_FN void reflect_kernel(Team& team, const ReflectCall& call) {
   auto packed_in = team.input(call.packed), tau_in = team.input(call.tau);
   auto C_in = team.input(call.C);
   auto X_out = team.output(call.X);
-  const auto Y = team.matrix(m, k), T = team.matrix(k, k), gram = team.matrix(k, k);
+  // Only the top rows have zeros and ones to write out. Long columns are quicker read in place.
+  const bool in_place =
+      Team::has_panels && !C_in && call.packed.row_stride == 1 && m >= very_long * s;
+  const Index top = in_place ? (s + 15) / 16 * 16 : m;  // the rest stays aligned
+  const auto Y = team.matrix(top, k), T = team.matrix(k, k), gram = team.matrix(k, k);
   const auto P = team.matrix(k, C_in ? s : 0), V = team.matrix(k, s);
   while (team.next()) {
     const auto X = team.target(X_out);
-    unpack_reflectors(team, Y, team.read(packed_in));
-    wy_factor(team, T, gram, Y, team.read(tau_in));
+    const auto packed = team.read(packed_in), rest = packed.block(top, 0, m - top, k);
+    unpack_reflectors(team, Y, packed);
+    strict_gram(team, gram, Update::assign, Y.lower());
+    if (in_place) strict_gram(team, gram, Update::add, rest);
+    invert_gram(team, T, gram, team.read(tau_in));
     if (C_in) {
       team.copy(X, team.read(C_in));
       apply_wy(team, X, Y, T, P, V, adjoint, m);
     } else {
-      form_q(team, X, V, Y, T);
+      form_q(team, X.block(0, 0, top, s), V, Y, T);
+      if (in_place) team.multiply(X.block(top, 0, m - top, s), Update::negate, rest, V.upper());
     }
     team.flush(X_out);
   }
