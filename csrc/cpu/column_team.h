@@ -207,7 +207,7 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     const bool suits = tall ? part.most == Part::any && A.row_stride == side && side > 1
                             : part.least == -Part::any && C.stride == side && side > 0;
     if (!suits || A.col_stride != 1) return false;
-    tiles(length, narrow_tile_length, 1, 1, 8 * side, [&](Index i, Index m, Index, Index) {
+    tiles(length, cpu::narrow_tile_length, 1, 1, 8 * side, [&](Index i, Index m, Index, Index) {
       if (tall)
         return split_columns(C.block(w + i, 0, m, side), A.block(w + i, 0, m, side), conjugate);
       merge_columns(&C(0, w + i), A.block(0, w + i, side, m).transposed(), conjugate);
@@ -226,20 +226,21 @@ class ColumnTeam : public CpuTeam<ColumnPacks<E>> {
     for (Index i = 0; i < side; ++i) {
       for (Index j = 0; j < side; ++j) rows[i * side + j] = conjugate ? conj(A(i, j)) : A(i, j);
     }
-    tiles(C.cols - start, narrow_tile_length, 1, 1, 8 * side, [&](Index j, Index n, Index, Index) {
-      mix_columns(&C(0, start + j), rows, columns.block(start + j, 0, n, side));
-    });
+    tiles(C.cols - start, cpu::narrow_tile_length, 1, 1, 8 * side,
+          [&](Index j, Index n, Index, Index) {
+            mix_columns(&C(0, start + j), rows, columns.block(start + j, 0, n, side));
+          });
     C.cols = start;
   }
 
   template <bool ConjA, bool ConjB>
   __attribute__((noinline)) void multiply_views(Matrix<E> C, Update update, const View<E, ConjA>& A,
                                                 const View<E, ConjB>& B, Shape wanted) const {
-    const bool few_rows = C.rows <= narrow<E>, small = max(C.rows, C.cols) <= most_inner_side;
-    if ((few_rows || small) && A.cols >= least_inner_packs * w && A.col_stride == 1 &&
+    const bool few_rows = C.rows <= narrow<E>, small = max(C.rows, C.cols) <= cpu::most_inner_side;
+    if ((few_rows || small) && A.cols >= cpu::least_inner_packs * w && A.col_stride == 1 &&
         B.row_stride == 1) {
       return tiles(
-          1, 1, C.cols, most_inner_side, C.rows * A.cols, [&](Index, Index, Index j, Index n) {
+          1, 1, C.cols, cpu::most_inner_side, C.rows * A.cols, [&](Index, Index, Index j, Index n) {
             inner_products(C.columns(j, n), update, A, B.block(0, j, A.cols, n), wanted, j);
           });
     }

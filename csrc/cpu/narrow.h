@@ -11,15 +11,6 @@ namespace fullqr::FULLQR_TARGET {
 template <class E>
 constexpr int narrow = width<E> / 2;
 
-// A product with at most this many rows and columns is quicker as inner products, with any vectors.
-constexpr Index most_inner_side = 8;
-// Their sums across a vector take a few packs of terms to repay.
-constexpr Index least_inner_packs = 8;
-// They take this much of each column at once, so that eight stay in the first cache.
-constexpr Index inner_run_bytes = 4096;
-// The length of a tile along its long side, beside which the call for it is cheap.
-constexpr Index narrow_tile_length = 2048;
-
 // Entry e of N vectors laid end to end is to be entry `from(e)` of N others. They hold a matrix
 // with N columns, first by rows and then by columns, or if `Merge` the other way round.
 template <int N, int W, bool Merge>
@@ -170,7 +161,7 @@ template <class E, bool ConjA, bool ConjB>
 __attribute__((noinline)) void inner_products(Matrix<E> C, Update update, View<E, ConjA> A,
                                               View<E, ConjB> B, Shape wanted, Index first) {
   constexpr int most = is_complex<E> ? 2 : 4;
-  constexpr Index run = inner_run_bytes / Index{sizeof(E)};
+  constexpr Index run = cpu::inner_run_bytes / Index{sizeof(E)};
   cpu::Pace pace;
   for (Index l = 0; l < A.cols; l += run) {
     const Index terms = min(run, A.cols - l);

@@ -92,11 +92,6 @@ class Factorization {
   Matrix<E> T_, gram_, V_, W_;
 };
 
-// From this many columns for each row on, forming Q costs little beside the product with it.
-constexpr Index very_wide = 8;
-// Fewer columns than this take less time than the calls that form Q.
-constexpr Index least_wide_columns = 32;
-
 // What both kernels share. Of a very wide matrix a team with panels factors only the leading
 // square. The other columns of R are one product with Q, straight from the input to the output.
 template <class Team>

@@ -6,10 +6,6 @@
 
 namespace fullqr::FULLQR_TARGET {
 
-// From this many rows for each column on, a copy of the reflectors costs more than two more
-// products.
-constexpr Index very_long = 64;
-
 // packed, tau -> T.
 template <class Team>
 FULLQR_FN void wy_factor_kernel(Team& team, const WyFactorCall& call) {

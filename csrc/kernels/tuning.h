@@ -22,6 +22,14 @@ constexpr Index rows_at_once = 256;
 // The height of the bands in which a triangle is solved for. Team::solve needs multiples of 64.
 constexpr Index band_rows = 64;
 
+// From this many columns for each row on, forming Q costs little beside the product with it.
+constexpr Index very_wide = 8;
+// Fewer columns than this take less time than the calls that form Q.
+constexpr Index least_wide_columns = 32;
+// From this many rows for each column on, a copy of the reflectors costs more than two more
+// products.
+constexpr Index very_long = 64;
+
 // A matrix near overflow is scaled by this. It leaves room for columns of four million such
 // entries, and costs digits only in entries that are within its reciprocal of underflow.
 constexpr double headroom = 0x1p-12;
@@ -59,6 +67,15 @@ constexpr Index second_cache_parts = 3;
 constexpr Index compacted_from_strips = 8;
 // Columns that lie a multiple of this many bytes apart map a row to few cache sets.
 constexpr Index aliasing_bytes = 1024;
+
+// A product with at most this many rows and columns is quicker as inner products, with any vectors.
+constexpr Index most_inner_side = 8;
+// Their sums across a vector take a few packs of terms to repay.
+constexpr Index least_inner_packs = 8;
+// They take this much of each column at once, so that eight stay in the first cache.
+constexpr Index inner_run_bytes = 4096;
+// The length of a narrow tile along its long side, beside which the call for it is cheap.
+constexpr Index narrow_tile_length = 2048;
 
 // The next problems are fetched ahead from this size on. The processor follows smaller ones itself.
 constexpr Index least_fetched_bytes = 4096;
