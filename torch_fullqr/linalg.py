@@ -33,6 +33,8 @@ _LstsqResult: Any = torch.return_types.linalg_lstsq  # type: ignore[attr-defined
 # Up to this `m n (n - 1)`, LAPACK is done with one matrix before a call of our kernel is. A single
 # column it only scales in place.
 _SMALL_QR, _SMALL_PRODUCT = 4_000, 48_000
+# It also wins on up to three contiguous columns of this length, as it needs no second buffer.
+_LONG = 1 << 18
 
 
 def _is_ordinary(value: object, dimensions: int) -> TypeGuard[Tensor]:
@@ -59,13 +61,16 @@ def _is_tolerance(value: object) -> bool:
     return value is None or (isinstance(value, (float, int)) and value < 1)
 
 
-def _is_small_constant(matrix: object, most: int) -> bool:
+def _suits_torch(matrix: object, most: int) -> bool:
     """Whether torch is quicker, and no derivative is wanted. Torch then validates it too."""
     return (
         type(matrix) is Tensor
         and not (matrix.requires_grad or is_dynamo_compiling() or transform_active())
         and len(shape := matrix.shape) == 2
-        and shape[0] * shape[1] * (shape[1] - 1) <= most
+        and (
+            shape[0] * shape[1] * (shape[1] - 1) <= most
+            or (shape[0] >= _LONG and shape[1] <= 3 and matrix.stride(0) == 1)
+        )
         and matrix.is_cpu
         and not forward_mode_active()
     )
@@ -82,7 +87,7 @@ def qr(A: Tensor, mode: str = "reduced", *, out: Any = None) -> Any:  # type: ig
     """
     # A checkpoint runs under `no_grad` and then again with a graph. At deficient rank rounding
     # decides Q, so both runs need the same kernel.
-    if _is_small_constant(A, _SMALL_QR) and (
+    if _suits_torch(A, _SMALL_QR) and (
         torch.is_grad_enabled() or torch.is_inference_mode_enabled()
     ):
         return _torch_qr(A, mode) if out is None else _torch_qr(A, mode, out=out)
@@ -99,7 +104,7 @@ def householder_product(input: Tensor, tau: Tensor, *, out: Tensor | None = None
     if out is not None:
         return _torch_householder_product(input, tau, out=out)
     if (
-        (not _is_small_constant(input, _SMALL_PRODUCT) or getattr(tau, "requires_grad", False))
+        (not _suits_torch(input, _SMALL_PRODUCT) or getattr(tau, "requires_grad", False))
         and _are_alike(input, tau)
         and input.shape[:-2] == tau.shape[:-1]
         and input.shape[-2] >= input.shape[-1] >= tau.shape[-1]
