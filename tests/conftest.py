@@ -77,8 +77,9 @@ def launched(monkeypatch):
         return lambda given: names.add(kernel.name, count) or run(given)
 
     monkeypatch.setattr(native, "prepare", watched)
-    monkeypatch.setattr(select, "_plans", {})
-    return names
+    select.forget()
+    yield names
+    select.forget()
 
 
 @pytest.fixture

@@ -84,8 +84,8 @@ def test_the_common_calls_do_not_reach_torch(monkeypatch):
 def test_torch_takes_only_the_shapes_where_it_is_quicker(monkeypatch):
     monkeypatch.setattr(linalg, "_torch_qr", lambda *_: None)
     long = torch.ones(2, 1 << 18).mT
-    assert all(linalg.qr(A) is None for A in (randn(8, 4), randn(9000, 1), long))
-    assert all(linalg.qr(A) for A in (randn(2, 100), randn(9000, 2), long.contiguous()))
+    assert all(linalg.qr(A) is None for A in (randn(40000, 1), long))
+    assert all(linalg.qr(A) for A in (randn(8, 4), randn(9000, 2), long.contiguous()))
 
 
 def structured(m, n, dtype):

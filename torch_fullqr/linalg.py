@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 from torch.linalg import *  # noqa: F403
 
-from ._autograd.factorizations import LinalgQR, torchs_signs
+from ._autograd.factorizations import LinalgQR
 from ._autograd.products import Reflect
-from ._backends import select
-from ._backends.signatures import BARE_QR
+from ._autograd.repeat import repeated
+from ._backends.availability import suits_lapack
 from ._base.installation import Installation
-from ._base.torch_private import forward_mode_active, is_bare, is_traced, transform_active
+from ._base.torch_private import is_traced, transform_active
 from ._factorizations.explicit import MODES
 from ._rules.triangular import identity
 from ._solvers import drivers
@@ -29,12 +29,6 @@ _torch_qr, _torch_lstsq, _torch_pinv = torch.linalg.qr, torch.linalg.lstsq, torc
 _torch_householder_product = torch.linalg.householder_product
 _QRResult: Any = torch.return_types.linalg_qr  # type: ignore[attr-defined]
 _LstsqResult: Any = torch.return_types.linalg_lstsq  # type: ignore[attr-defined]
-
-# Up to this `m n (n - 1)`, LAPACK is done with one matrix before a call of our kernel is. A single
-# column it only scales in place.
-_SMALL_QR, _SMALL_PRODUCT = 4_000, 48_000
-# It also wins on up to three contiguous columns of this length, as it needs no second buffer.
-_LONG = 1 << 18
 
 
 def _is_ordinary(value: object, dimensions: int) -> TypeGuard[Tensor]:
@@ -61,22 +55,8 @@ def _is_tolerance(value: object) -> bool:
     return value is None or (isinstance(value, (float, int)) and value < 1)
 
 
-def _suits_torch(matrix: object, most: int) -> bool:
-    """Whether torch is quicker, and no derivative is wanted. Torch then validates it too."""
-    return (
-        type(matrix) is Tensor
-        and not (matrix.requires_grad or is_dynamo_compiling() or transform_active())
-        and len(shape := matrix.shape) == 2
-        and (
-            shape[0] * shape[1] * (shape[1] - 1) <= most
-            or (shape[0] >= _LONG and shape[1] <= 3 and matrix.stride(0) == 1)
-        )
-        and matrix.is_cpu
-        and not forward_mode_active()
-    )
-
-
-def qr(A: Tensor, mode: str = "reduced", *, out: Any = None) -> Any:  # type: ignore[no-redef]
+@repeated(1)  # type: ignore[no-redef]
+def qr(A: Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
     """`torch.linalg.qr`, with derivatives in every mode.
 
     Signs are torch's, also where a column is already zero below the diagonal. The factors jump
@@ -85,29 +65,24 @@ def qr(A: Tensor, mode: str = "reduced", *, out: Any = None) -> Any:  # type: ig
     Returns:
         torch's named tuple `(Q, R)`.
     """
-    # A checkpoint runs under `no_grad` and then again with a graph. At deficient rank rounding
-    # decides Q, so both runs need the same kernel.
-    if _suits_torch(A, _SMALL_QR) and (
-        torch.is_grad_enabled() or torch.is_inference_mode_enabled()
-    ):
-        return _torch_qr(A, mode) if out is None else _torch_qr(A, mode, out=out)
     if out is not None or not _is_ordinary(A, 2) or type(mode) is not str or mode not in MODES:
         return _torch_qr(A, mode, out=out)
-    if mode != "r" and is_bare(A):  # the layers between cost as much as a small QR
-        return _QRResult(select.run(BARE_QR, (A, mode, torchs_signs(A)))[:2])
+    if suits_lapack(A):
+        return _torch_qr(A, mode)
     Q, R, _ = LinalgQR.call(A, mode)
     return _QRResult((R.new_empty(0) if mode == "r" else Q, R))
 
 
-def householder_product(input: Tensor, tau: Tensor, *, out: Tensor | None = None) -> Tensor:  # type: ignore[no-redef]
+@repeated(2)  # type: ignore[no-redef]
+def householder_product(input: Tensor, tau: Tensor, *, out: Tensor | None = None) -> Tensor:
     """`torch.linalg.householder_product`, with derivatives for any `tau`."""
     if out is not None:
         return _torch_householder_product(input, tau, out=out)
     if (
-        (not _suits_torch(input, _SMALL_PRODUCT) or getattr(tau, "requires_grad", False))
-        and _are_alike(input, tau)
+        _are_alike(input, tau)
         and input.shape[:-2] == tau.shape[:-1]
         and input.shape[-2] >= input.shape[-1] >= tau.shape[-1]
+        and (tau.shape[-1] < 2 or not suits_lapack(input, tau))
     ):
         return Reflect.call(input, tau.unsqueeze(-1), None, False, False)[0]
     return _torch_householder_product(input, tau)

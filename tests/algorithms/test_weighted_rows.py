@@ -20,10 +20,12 @@ def route(request, monkeypatch):
 
     if request.param != "at once":
         monkeypatch.setattr(least_squares, "can_launch", lambda *tensors: False)
-        monkeypatch.setattr(select, "_plans", {})
     if "GPU" in request.param:
         monkeypatch.setattr(decomposition, "may_look", lambda A: False)
         monkeypatch.setattr(select, "run", in_steps)
+    select.forget()
+    yield
+    select.forget()
 
 
 def weighted(A, b, heavy, weight=1e12):

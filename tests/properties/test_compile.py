@@ -143,6 +143,7 @@ def recorded(dtype):
         A = randn(5, 3, dtype=dtype).requires_grad_()
         torch.autograd.grad(null_space.basis(A, 2).real.sum(), A)
         fq.lse(A, A.expand(2, -1, -1), A[:1], A[:1])
+        fq.linalg.qr(A.triu(), "complete")
         for lower in (False, True):
             Substitute.call(randn(5, 3, dtype=dtype), randn(3, 3, dtype=dtype), lower, lower)
     return recorder

@@ -73,6 +73,7 @@ class QR(Operator):
     """`A, mode -> Q, R, LU`. LU is an output so that the backward pass is differentiable in it."""
 
     kernel = replace(signatures.QR, arguments="Tensor A, str mode")
+    repeats = True
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
@@ -158,6 +159,7 @@ class Geqrf(Operator):
     """`A -> packed, tau`."""
 
     kernel = signatures.GEQRF
+    repeats = True
 
     @classmethod
     def saved(cls, arguments: Sequence[Any], outputs: Tensors) -> Sequence[Any]:

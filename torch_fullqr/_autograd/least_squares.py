@@ -58,6 +58,7 @@ class LeastSquares(Solver):
         backend.shapes,
     )
     constants = "rank", "regular", "factors", "kept"
+    repeats = True
 
     @classmethod
     def compute(cls, arguments: Sequence[Any]) -> Tensors:

@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from .._backends import select
+from .._backends import journal, select
 from .._backends.kernel import NOTHING, Kernel
 from .._base import torch_private as private
 from .._base.precision import full_precision
 from .registry import OPERATORS
+from .repeat import Applied, repeated
 
 Tensors = tuple[Any, ...]  # a result that a call lacks may be None
 Optionals = Sequence[Tensor | None]
@@ -74,13 +75,16 @@ class Operator(torch.autograd.Function):
     constants: ClassVar[tuple[str, ...]] = ()  # the results that have no derivative
     # If `pushforward` serves only so many nested levels of forward mode, `composed` has the rest.
     tangent_levels: ClassVar[int | None] = None
+    repeats: ClassVar[bool] = False  # whether its first backward pass may be `repeated`
     waits: ClassVar[bool] = False  # for a GPU, to read values
     call: ClassVar[Callable[..., Tensors]]  # how the rest of the package applies it
     overload: ClassVar[Callable[..., Any]]
     _direct_apply: ClassVar[Callable[..., Tensors]]
-    _constant: ClassVar[list[int]]
+    constant_places: ClassVar[list[int]]
+    _first_pull: ClassVar[Callable[..., Tensors]]  # `_pull`, when nothing differentiates it
 
     def __init_subclass__(cls) -> None:
+        cls._first_pull = staticmethod(repeated(-2)(cls._pull) if cls.repeats else cls._pull)
         if "kernel" not in vars(cls):
             return
         kernel = cls.kernel
@@ -92,7 +96,9 @@ class Operator(torch.autograd.Function):
         _library.define(f"{kernel.name}({kernel.arguments}) -> ({returns})", tags=tags)
         cls.overload = getattr(torch.ops.torch_fullqr, kernel.name).default
         cls._direct_apply = private.direct_apply(cls)
-        cls._constant = [i for i, (_, name) in enumerate(kernel.outputs) if name in cls.constants]
+        cls.constant_places = [
+            i for i, (_, name) in enumerate(kernel.outputs) if name in cls.constants
+        ]
 
         def for_dispatcher(function: Callable[[Any], Tensors]) -> Callable[..., Any]:
             def implementation(*arguments: Any) -> Any:
@@ -204,22 +210,32 @@ class Operator(torch.autograd.Function):
     def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
         saved = cls.saved(inputs, output)
         tensors = [value for value in saved if value is None or isinstance(value, Tensor)]
-        ctx.options = saved[len(tensors) :]
+        ctx.options = tuple(saved[len(tensors) :])
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
         ctx.set_materialize_grads(False)
-        if cls._constant:
+        if journal.open_journals:
+            journal.note(Applied(cls, inputs, output, tensors, ctx.options))
+        if cls.constant_places:
             ctx.mark_non_differentiable(
-                *(output[i] for i in cls._constant if output[i] is not None)
+                *(output[i] for i in cls.constant_places if output[i] is not None)
             )
 
     @classmethod
     def backward(cls, ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        needed = ctx.needs_input_grad
+        pull = cls._pull if torch.is_grad_enabled() else cls._first_pull
+        return pull(*ctx.saved_tensors, *cotangents, ctx.options, ctx.needs_input_grad)
+
+    @classmethod
+    def _pull(cls, *values: Any) -> tuple[Tensor | None, ...]:
+        """From the saved tensors, the cotangents, then the saved options and what is needed."""
+        *tensors, options, needed = values
+        count = len(tensors) - len(cls.kernel.outputs)
+        saved, cotangents = tensors[:count], tensors[count:]
         if all(G is None for G in cotangents):
             return (None,) * len(needed)
         with full_precision():
-            found = cls.pullback((*ctx.saved_tensors, *ctx.options), cotangents, needed)
+            found = cls.pullback((*saved, *options), cotangents, needed)
         return (*found, *[None] * (len(needed) - len(found)))
 
     @classmethod

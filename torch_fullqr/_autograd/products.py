@@ -97,6 +97,7 @@ class Reflect(Operator):
     """`packed, tau, C, adjoint, complete -> Q C` or `Q^H C`, or columns of Q if C is None."""
 
     kernel = signatures.REFLECT
+    repeats = True
 
     @classmethod
     def pullback(

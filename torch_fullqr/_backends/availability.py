@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import cache
 from math import prod
 
-from torch import Tensor
+from torch import Tensor, is_grad_enabled, is_inference_mode_enabled
 from torch.compiler import is_dynamo_compiling
 
 from .._base import tuning
-from .._base.torch_private import beneath, is_plain
+from .._base.torch_private import beneath, forward_mode_active, is_plain
 from .._base.warning import warn
 from . import native, portable
 from .cuda import check as cuda_check
@@ -74,6 +74,19 @@ def suits_a_team(batch: int, matrix: Sequence[int], *operands: Sequence[int]) ->
     return prod(matrix) <= most and all(
         m * n <= 8 * most and max(m, n) <= longest for m, n in (matrix, *operands)
     )
+
+
+def suits_lapack(A: Tensor, *others: Tensor) -> bool:
+    """Whether LAPACK is done with A sooner than our kernel, and no derivative can follow."""
+    if is_dynamo_compiling() or not is_plain((A, *others)) or forward_mode_active():
+        return False
+    # A checkpoint runs under `no_grad` and then again with a graph. At deficient rank rounding
+    # decides Q, so both runs need the same kernel.
+    may_return = not (is_grad_enabled() or is_inference_mode_enabled())
+    if may_return or any(X.requires_grad for X in (A, *others)) or not A.is_cpu or A.ndim != 2:
+        return False
+    is_long = A.numel() > tuning.SMALL_CALL and A.stride(0) == 1
+    return is_long and A.shape[1] <= tuning.LAPACK_COLUMNS
 
 
 def is_large(first: Tensor, *others: Tensor | None) -> bool:

@@ -61,7 +61,7 @@ def plan(kernel: Kernel, arguments: Sequence[Any]) -> native.Run:
     is_whole = weights is None and ridge is None and not suits_blocks(A, B, options)
     if is_whole and A.is_cpu and can_launch(A, B):
         launch = select.plan(LEAST_SQUARES, _for_kernel(A, B, options))
-        return lambda arguments: _heeded(arguments[0], launch(arguments))
+        return lambda arguments: _heeded(arguments[0], launch((*arguments[:2], None)))
     return partial(_solve, kernel)
 
 

@@ -6,12 +6,13 @@ import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base.torch_private import empty_strided_cpu, openmp_functions
+from . import journal
 from .kernel import DTYPES, TEAMS, Kernel, Operand, matrix_shape
 
 extension: Any
@@ -91,6 +92,10 @@ def _new(like: Tensor, shape: tuple[int, ...], strides: tuple[int, ...], dtype: 
     return like.new_empty_strided(shape, strides, dtype=dtype)
 
 
+def _layouts(outputs: Sequence[Tensor | None]) -> tuple[Any, ...]:
+    return tuple(X if X is None else (tuple(X.shape), X.stride(), X.dtype) for X in outputs)
+
+
 class Call:
     """A kernel's operands, worked out once for arguments of given shapes and strides."""
 
@@ -104,9 +109,7 @@ class Call:
         outputs = kernel.allocate((*inputs, *options))
         self.batch: int = given[0].shape[:-2].numel()
         self.options = _numbers(options)
-        self.layouts = tuple(
-            X if X is None else (tuple(X.shape), X.stride(), X.dtype) for X in outputs
-        )
+        self.layouts = _layouts(outputs)
         self.copied = [
             i for i, a in enumerate(inputs) if a is not None and _batch_stride(a, axes) is None
         ]
@@ -130,6 +133,38 @@ class Call:
         return operands
 
 
+class Prepared:
+    """A launch that reads its inputs where they lie. `launch` makes it for a call's results."""
+
+    def __init__(self, launch: Callable[..., Any], call: Call, inputs: int) -> None:
+        self._launch, self._call, self._inputs = launch, call, inputs
+        self.run: Run = launch(call.operands, empty_strided_cpu, call.layouts).run
+
+    def __call__(self, arguments: Sequence[Any]) -> tuple[Tensor, ...]:
+        outputs = self.run(arguments)
+        if journal.open_journals:
+            journal.note(
+                Launched(self, arguments[: self._inputs], outputs[: len(self._call.layouts)])
+            )
+        return outputs
+
+    def into(self, views: Sequence[Tensor | None]) -> Run:
+        """The same, with results that are laid out as these views of the usual ones.
+
+        Further results may follow them, which the kernel does not write.
+        """
+        further = [0] * len(Operand._fields) * (len(views) - len(self._call.layouts))
+        return self._launch(self._call.operands + further, empty_strided_cpu, _layouts(views)).run
+
+
+class Launched(NamedTuple):
+    """An event for the journal."""
+
+    prepared: Prepared
+    inputs: Sequence[Any]
+    outputs: Sequence[Any]
+
+
 def prepare(
     kernel: Kernel, arguments: Sequence[Any], team: str, instruction_set: str, threads: int
 ) -> Run:
@@ -143,10 +178,15 @@ def prepare(
         TEAMS.index(team),
         list(INSTRUCTION_SETS).index(instruction_set),
     )
-    launch = partial(
-        extension.Launch, index, call.batch, call.operands, call.options, *where, threads
-    )
+
+    def launch(operands: list[int], *results: Any) -> Any:
+        return extension.Launch(
+            index, call.batch, operands, call.options, *where, threads, *results
+        )
+
     if type(first) not in (Tensor, torch.nn.Parameter):  # a subclass makes its own results
-        return lambda a: launch(partial(_new, a[0]), call.layouts).run(call.inputs(a))
-    run: Run = launch(empty_strided_cpu, call.layouts).run
+        return lambda a: launch(call.operands, partial(_new, a[0]), call.layouts).run(
+            call.inputs(a)
+        )
+    run = Prepared(launch, call, kernel.inputs)
     return (lambda arguments: run(call.inputs(arguments))) if call.copied else run

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._base import tuning
 from .._base.precision import full_precision
 from .._base.torch_private import is_profiling, profiled
-from . import availability, memory, native, portable
+from . import availability, journal, memory, native, portable
 from .availability import forced, has_teams, instruction_set, is_large, warn_without_extension
 from .cuda import check as cuda_check
 from .cuda import large, large_system
@@ -26,6 +26,19 @@ from .steps import Steps, may_look
 Planner = Callable[[Kernel, Sequence[Any]], native.Run]
 
 _plans: dict[tuple[Any, ...], native.Run] = {}
+_caches: list[dict[Any, Any]] = []
+
+
+def new_cache() -> dict[Any, Any]:
+    """For what follows from plans, and so must be forgotten with them."""
+    _caches.append({})
+    return _caches[-1]
+
+
+def forget() -> None:
+    """Drop every plan."""
+    for cache in (_plans, *_caches):
+        cache.clear()
 
 
 @contextmanager
@@ -33,12 +46,12 @@ def force(path: str | None = None, instruction_set: str | None = None) -> Iterat
     """Run every kernel, on every thread, on this path and with this instruction set."""
     before = forced.path, forced.instruction_set
     forced.path, forced.instruction_set = path, instruction_set
-    _plans.clear()
+    forget()
     try:
         yield
     finally:
         forced.path, forced.instruction_set = before
-        _plans.clear()
+        forget()
 
 
 @dataclass(frozen=True)
@@ -216,6 +229,7 @@ def run(kernel: Kernel, arguments: Sequence[Any], plan: Planner = plan) -> tuple
 
 def is_done(done: Tensor) -> bool:
     """Whether all of these flags on the CPU are set."""
+    journal.note("a look at values")
     return bool(done.item() if done.numel() == 1 else done.all())
 
 

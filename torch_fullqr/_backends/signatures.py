@@ -3,7 +3,6 @@
 `make table` writes csrc/kernels/table.h from it, so C++ knows operands and options by these names.
 """
 
-from dataclasses import replace
 from enum import IntEnum
 from typing import Any
 
@@ -47,8 +46,6 @@ def _reflect_pullback(packed: Tensor, tau: Tensor, C: Tensor | None, *_: object)
 # Q, R, and for a tall complete Q the packed LU factors of D - Q[:n, :n]. D is the identity, but
 # has -1 where a column was not reflected.
 QR = Kernel("qr", "Tensor A, str mode, Signs signs", "Q, R, LU", _qr)
-# The same outside an operator, where an output without entries need not be made.
-BARE_QR = replace(QR, shapes=lambda *a: tuple(None if s == NOTHING else s for s in _qr(*a)))
 QR_PULLBACK = Kernel(
     "qr_pullback",
     "Tensor Q, Tensor R, Tensor LU, Tensor? G_Q, Tensor? G_R, float tolerance",

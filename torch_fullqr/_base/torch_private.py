@@ -8,7 +8,7 @@ import ctypes
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import reduce
 from operator import or_
@@ -19,7 +19,6 @@ from torch import _C, Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import forward_ad, profiler
-from torch.compiler import is_dynamo_compiling
 from torch.utils._python_dispatch import TorchDispatchMode
 
 _caller = threading.local()
@@ -110,15 +109,34 @@ def is_plain(arguments: Iterable[object]) -> bool:
     return _bits(_thread_keys()) in _PLAIN_THREAD
 
 
-def is_bare(tensor: object) -> bool:
-    """Whether it is plain, and no derivative can follow. One quick look, for the smallest calls."""
-    return (
-        type(tensor) is Tensor
-        and not (is_dynamo_compiling() or tensor.requires_grad)
-        and forward_ad._current_level < 0
-        and _bits(_tensor_keys(tensor)) in _PLAIN_TENSOR
-        and _bits(_thread_keys()) in _PLAIN_THREAD
-    )
+def is_unobserved() -> bool:
+    """Whether neither forward mode nor the profiler is on. No dispatch key shows these two."""
+    return forward_ad._current_level < 0 and not getattr(profiler, "_is_profiler_enabled", False)
+
+
+_TensorGuards = _optional("_dynamo.guards.TensorGuards")
+_TENSOR_TYPES, _STRIDED = (Tensor, torch.nn.Parameter), torch.strided
+
+
+def layout_guard(tensors: Sequence[Tensor]) -> Callable[..., bool] | None:
+    """A quick test that other tensors are like these in all but their values.
+
+    It compares types, sizes, strides, dtypes, devices, `requires_grad`, and the dispatch keys with
+    those of the thread.
+    """
+    if _TensorGuards is None:
+        return None
+    sizes, strides = [list(X.shape) for X in tensors], [list(X.stride()) for X in tensors]
+    check = _TensorGuards(*tensors, dynamic_dims_sizes=sizes, dynamic_dims_strides=strides).check
+
+    def fits(others: Sequence[Any]) -> bool:
+        # The check ends the process on a tensor that has no strides.
+        for X in others:
+            if type(X) not in _TENSOR_TYPES or X.is_nested or X.layout is not _STRIDED:
+                return False
+        return check(*others)
+
+    return fits
 
 
 def is_recorded() -> bool:

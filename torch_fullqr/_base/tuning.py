@@ -4,6 +4,11 @@
 
 # Plans are dropped beyond this many layouts, which shapes that keep changing would pile up.
 MOST_PLANS = 4096
+# Calls on tensors of up to this many entries are repeated without their Python, for the last few
+# layouts of each shape. Beyond it that gains too little for the constants that it would hold.
+SMALL_CALL, LAYOUTS_PER_SHAPE = 1 << 15, 4
+# Beyond that size LAPACK is quicker for so few contiguous columns, as it needs no second buffer.
+LAPACK_COLUMNS = 2
 # A vector of matrices and its workspace may fill this share of the second cache. Short columns fill
 # 64-byte vectors badly, above all in a factorization's own sums, so there lanes get more.
 LANES_CACHE_SHARE, WIDE_LANES_SHARE, WIDE_FACTOR_LANES_SHARE = 0.5, 0.8, 1.5

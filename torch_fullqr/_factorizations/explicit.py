@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from .._autograd.factorizations import QR
-from .._backends import select
-from .._backends.signatures import BARE_QR, Signs
-from .._base.arguments import KERNEL_DTYPES, cast, check_choice, check_flags, matrix
-from .._base.torch_private import is_bare
+from .._autograd.repeat import repeated
+from .._base.arguments import cast, check_choice, check_flags, matrix
 
 Mode = Literal["reduced", "complete", "r"]
 MODES = ("reduced", "complete", "r")
@@ -65,15 +63,11 @@ def finish(Q: Tensor, R: Tensor, mode: str, dtype: torch.dtype) -> tuple[Tensor,
 
 
 def _qr(caller: str, A: Tensor, mode: str, positive: bool) -> QRResult:
-    simple = positive is False and (mode == "reduced" or mode == "complete")
-    if simple and is_bare(A) and A.ndim >= 2 and A.dtype in KERNEL_DTYPES:
-        # The layers between cost as much as a small QR.
-        Q, R, _ = select.run(BARE_QR, (A, mode, Signs.SMOOTH))
-        return QRResult(Q, R)
     A, dtype = _checked(caller, A, mode, positive)
     return QRResult(*finish(*factor(A, mode, positive), mode, dtype))
 
 
+@repeated(1)
 def qr(A: Tensor, mode: Mode = "reduced", *, positive: bool = False) -> QRResult:
     """Factor `A = Q R`, with orthonormal columns in Q and R upper triangular.
 
@@ -92,6 +86,7 @@ def qr(A: Tensor, mode: Mode = "reduced", *, positive: bool = False) -> QRResult
     return _qr("qr", A, mode, positive)
 
 
+@repeated(1)
 def full_qr(A: Tensor, *, positive: bool = False) -> QRResult:
     """Factor `A = Q R` with a square unitary Q: `qr(A, "complete")`.
 
@@ -108,6 +103,7 @@ def full_qr(A: Tensor, *, positive: bool = False) -> QRResult:
     return _qr("full_qr", A, "complete", positive)
 
 
+@repeated(1)
 def lq(A: Tensor, mode: Mode = "reduced", *, positive: bool = False) -> LQResult:
     """Factor `A = L Q`, with L lower triangular and orthonormal rows in Q.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._autograd.arithmetic import matmul
 from .._autograd.factorizations import Geqrf
 from .._autograd.products import Reflect, WYFactor
+from .._autograd.repeat import repeated
 from .._base import tuning
 from .._base.arguments import broadcast, cast, check_flags, describe, matrix, promote
 from .._rules.reflectors import unpack
@@ -24,6 +25,7 @@ class CompactWYResult(NamedTuple):
     R: Tensor
 
 
+@repeated(1)
 def geqrf(A: Tensor) -> GeqrfResult:
     """QR in LAPACK's packed form, differentiable in O(mn) memory.
 
@@ -76,6 +78,7 @@ def _check_side(caller: str, name: str, reflectors: Tensor, C: Tensor, left: boo
         )
 
 
+@repeated(2)
 def householder_product(a: Tensor, tau: Tensor, *, complete: bool = False) -> Tensor:
     """The leading columns of `Q = H_1 ... H_k`, where `H_j = I - tau_j v_j v_j^H`.
 
@@ -115,6 +118,7 @@ def reflect(packed: Tensor, tau: Tensor, C: Tensor, adjoint: bool) -> Tensor:
     return C
 
 
+@repeated(3)
 def ormqr(a: Tensor, tau: Tensor, C: Tensor, left: bool = True, transpose: bool = False) -> Tensor:
     """Multiply C by the m x m matrix `Q = H_1 ... H_k`, without forming it.
 

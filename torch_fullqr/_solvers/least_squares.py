@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from torch import Tensor
 
 from .._autograd.least_squares import LeastSquares
+from .._autograd.repeat import fixed, repeated
 from .._backends.least_squares import Options
 from .._base.arguments import cast, check_flags, check_rtol, is_aligned, matrix
 from .._factors.rows import Rows
@@ -40,6 +41,7 @@ def least_squares(
     return LstsqResult(X, shaped_squares(squares, vector, dtype), rank)
 
 
+@repeated(2)
 def lstsq(
     A: Tensor, B: Tensor, *, rtol: float | None = None, group: "ProcessGroup | None" = None
 ) -> LstsqResult:
@@ -99,9 +101,15 @@ def pinv(A: Tensor, *, rtol: float | None = None) -> Tensor:
     Returns:
         `(..., n, m)`, contiguous as torch's is.
     """
+    X = _inverse(A, rtol)
+    return (X.mH.resolve_conj() if A.shape[-2] >= A.shape[-1] else X).contiguous()
+
+
+@repeated(1)
+def _inverse(A: Tensor, rtol: float | None) -> Tensor:
+    """`A^+`, or its adjoint unless A is wide: the right-hand side is the smaller identity."""
     A, dtype = matrix("pinv", A)
     *batch, m, n = A.shape
-    # Through the adjoint of a tall A, the right-hand side is the smaller identity.
     options, k = Options(check_rtol("pinv", rtol), adjoint=bool(m >= n), warns=True), min(m, n)
-    X = LeastSquares.call(A, identity(A, k, k).expand(*batch, k, k), None, None, *options)[0]
-    return cast((X.mH.resolve_conj() if options.adjoint else X).contiguous(), dtype)
+    I = fixed(identity(A, k, k).expand(*batch, k, k))
+    return cast(LeastSquares.call(A, I, None, None, *options)[0], dtype)

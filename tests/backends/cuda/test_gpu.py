@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_fullqr as fq
-from torch_fullqr._base.torch_private import is_bare
+from torch_fullqr._base.torch_private import is_plain
 
 pytestmark = pytest.mark.skipif(
     not (torch.cuda.is_available() and fq.backend_info()["cuda"]["compiled"]),
@@ -24,8 +24,8 @@ def random(shape, device="cuda"):
 
 
 def test_tensors_take_the_short_route():
-    assert is_bare(random((3, 3)))
-    assert not is_bare(random((3, 3)).conj())
+    assert is_plain([random((3, 3))])
+    assert not is_plain([random((3, 3)).conj()])
 
 
 def test_every_device_whichever_is_current():
