@@ -26,7 +26,6 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_fullqr as fq
 from torch_fullqr import linalg
-from torch_fullqr._backends import select
 from torch_fullqr._solvers import drivers
 
 OURS = ("householder_product", "lstsq", "pinv", "qr")
@@ -61,10 +60,11 @@ def test_torchs_own_samples():
 
 def test_ours_may_be_assigned_to_torchs_names(monkeypatch):
     A = torch.ones(3, 2, dtype=torch.float64)
-    expected = torch.linalg.pinv(A), torch.linalg.qr(A)
+    long = torch.randn(1 << 16, 1)  # which ours pass on, as they do a deficient matrix
+    expected = torch.linalg.pinv(A), torch.linalg.qr(long)
     for name in OURS:
         monkeypatch.setattr(torch.linalg, name, getattr(linalg, name))
-    assert_close((torch.linalg.pinv(A), torch.linalg.qr(A)), expected)
+    assert_close((torch.linalg.pinv(A), torch.linalg.qr(long)), expected)
 
 
 def test_the_common_calls_do_not_reach_torch(monkeypatch):
@@ -114,18 +114,15 @@ def test_qr_has_torchs_signs_on_every_path(dtype, path):
                 assert_same("qr", A.repeat(9, 1, 1), mode)
 
 
-def test_qr_is_one_launch(monkeypatch):
+def test_qr_is_one_launch(launched):
     class Factors(torch.nn.Module):
         def forward(self, A):
             return tuple(linalg.qr(A, "complete"))
 
-    A, launched, run = conditioned((2,), 5, 3).triu(), [], select.run
+    A = conditioned((2,), 5, 3).triu()
     exported = torch.export.export(Factors(), (A,))
     called = [str(node.target) for node in exported.graph.nodes if node.op == "call_function"]
     assert [name for name in called if "getitem" not in name] == ["torch_fullqr.linalg_qr.default"]
-    monkeypatch.setattr(
-        select, "run", lambda kernel, a: launched.append(kernel.name) or run(kernel, a)
-    )
     for function in (Factors(), vmap(Factors()), compiled(Factors()), exported.module()):
         for X in (A, A.clone().requires_grad_()):
             function(X)
