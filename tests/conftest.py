@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torch_fullqr._backends import native, select
+from torch_fullqr._backends import journal, native, select
 
 pytest.register_assert_rewrite("support")
 settings.register_profile(
@@ -74,7 +74,13 @@ def launched(monkeypatch):
 
     def watched(kernel, arguments, *others):
         run, count = prepare(kernel, arguments, *others), arguments[0].shape[:-2].numel()
-        return lambda given: names.add(kernel.name, count) or run(given)
+
+        def watch(given):
+            journal.note("a watcher, whom a repeated call would pass by")
+            names.add(kernel.name, count)
+            return run(given)
+
+        return watch
 
     monkeypatch.setattr(native, "prepare", watched)
     select.forget()
