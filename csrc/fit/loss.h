@@ -29,17 +29,17 @@ struct Robust {
   }
 
   template <class V>
-  FULLQR_FN Quadratic<V> expand(V y, V model, V weight, V caution) const {
+  FULLQR_FN Quadratic<V> expand(V y, V model, V weight, V safe_share) const {
     const V one = constant<V>(1), r = weighted(weight, y - model), e = r * constant<V>(1 / scale);
     const V t = one + e * e;
     if constexpr (loss == LossKind::cauchy) {
-      const V u = max(2 - t, caution * t), inverse = Arithmetic<V>::rsqrt(u);
+      const V u = max(2 - t, safe_share * t), inverse = Arithmetic<V>::rsqrt(u);
       return {weight * u * inverse * abs2(Arithmetic<V>::rsqrt(t)), r * inverse};
     } else {
       // The reciprocals of rho', and of the curvature as a part of that.
       const V softening = loss == LossKind::huber ? max(abs(e), one) : t * Arithmetic<V>::rsqrt(t);
-      const V stiffness = loss == LossKind::huber ? select(abs(e) <= one, one, one / caution)
-                                                  : min(t, one / caution);
+      const V stiffness = loss == LossKind::huber ? select(abs(e) <= one, one, one / safe_share)
+                                                  : min(t, one / safe_share);
       const V root = Arithmetic<V>::rsqrt(softening * stiffness);
       return {weight * root, r * root * stiffness};
     }
@@ -70,18 +70,19 @@ struct Poisson {
   FULLQR_FN V value(V y, V model, V weight) const {
     const V one = constant<V>(1), floor = constant<V>(least<V>), negative = min(model, V{});
     const V ratio = max(model, floor) / y;
-    const V lacking = exact ? constant<V>(INFINITY) : one - model * constant<V>(1 / least<V>);
-    const V counted = ratio - one - Functions<V>::log(ratio) + select(model < floor, lacking, V{});
+    const V shortfall = exact ? constant<V>(INFINITY) : one - model * constant<V>(1 / least<V>);
+    const V counted =
+        ratio - one - Functions<V>::log(ratio) + select(model < floor, shortfall, V{});
     const V empty = 2 * model + negative * negative * constant<V>(1 / softness<V>);
     return weighted(weight, select(y > V{}, 2 * y * counted, empty + y));
   }
 
   template <class V>
-  FULLQR_FN Quadratic<V> expand(V y, V model, V weight, V caution) const {
+  FULLQR_FN Quadratic<V> expand(V y, V model, V weight, V safe_share) const {
     const auto counted = y > V{};
     const V mean = max(model, select(counted, constant<V>(least<V>), constant<V>(softness<V>)));
     const V negative = select(counted, V{}, min(model, V{}));
-    const V variance = select(negative < V{}, mean, max(y, caution * mean));
+    const V variance = select(negative < V{}, mean, max(y, safe_share * mean));
     const V inverse = weight * Arithmetic<V>::rsqrt(variance);
     return {variance * inverse * abs2(Arithmetic<V>::rsqrt(mean)), (y - mean - negative) * inverse};
   }

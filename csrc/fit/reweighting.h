@@ -48,7 +48,7 @@ class Reweighting {
         at.put(now, select(spread<V>(kept) > V{}, at(now), loss.repaired(at(y), at(other))));
       });
     });
-    caution_ = select(continued, caution_, constant<R>(1));
+    safe_share_ = select(continued, safe_share_, constant<R>(1));
     expand(R{}, R{});
   }
 
@@ -80,9 +80,9 @@ class Reweighting {
         unit = select(attainable, reciprocal(size), R{});
         allowed = constant<R>(overshoot) + noise * unit * (one + latest_.size() * unit);
       }
-      const R changed =
-          select(whole, max(caution_ / 8, constant<R>(least_caution)), min(caution_ * 8, one));
-      caution_ = select(open, changed, caution_);
+      const R changed = select(whole, max(safe_share_ / 8, constant<R>(least_safe_share)),
+                               min(safe_share_ * 8, one));
+      safe_share_ = select(open, changed, safe_share_);
       const R fraction = search(unit, allowed, open & is_finite(projection.terms()));
       whole = fraction == one;
       attainable = attainable | whole;
@@ -109,7 +109,7 @@ class Reweighting {
   // The first two columns take turns at holding the fitted values.
   enum Column { goal = 2, root, residual };
   static constexpr int most_rounds = 60, most_trials = 30;
-  static constexpr double least_caution = 1.0 / 64, overshoot = 0.25, accuracy = 0.5;
+  static constexpr double least_safe_share = 1.0 / 64, overshoot = 0.25, accuracy = 0.5;
 
   FULLQR_FN R* column(int which) const { return &points_(0, which); }
 
@@ -131,14 +131,14 @@ class Reweighting {
     const R *y = &data_(0, 0), *weights = &data_(0, 1), *now = column(current_),
             *end = column(goal);
     R *next = column(1 - current_), *roots = column(root), *residuals = column(residual);
-    const R caution = caution_;
+    const R safe_share = safe_share_;
     return with_loss(loss_, scale_, false, [&](auto loss) {
       return team_.sum(model_.rows(), [=](auto at) {
         using V = decltype(at(y));
         const V step = select(at(weights) * fraction == V{}, V{}, at(end) - at(now));
         // A whole step must land on the model even if that is far smaller than the last one.
         const V value = select(step == V{}, at(now), (1 - fraction) * at(now) + fraction * at(end));
-        const auto local = loss.expand(at(y), value, at(weights), spread<V>(caution));
+        const auto local = loss.expand(at(y), value, at(weights), spread<V>(safe_share));
         at.put(next, value);
         at.put(roots, local.root);
         at.put(residuals, local.residual);
@@ -177,7 +177,7 @@ class Reweighting {
   const Matrix<R> points_, change_;
   const Linearization<R> latest_;
   int current_ = 0;
-  R caution_{};
+  R safe_share_{};
 };
 
 }  // namespace fullqr::FULLQR_TARGET

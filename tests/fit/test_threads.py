@@ -56,7 +56,7 @@ def calling(action, basis=unrecordable):
     return lambda a, x: (action(), basis(a, x))[1]
 
 
-def is_compiled():
+def reaches_kernels():
     graphs = []
     torch.compiler.reset()
     torch.compile(lambda t: t.sin(), backend=lambda graph, _: graphs.append(graph) or graph)(X)
@@ -170,20 +170,20 @@ def test_other_threads_compile_during_and_after_overlapping_fits():
     with contextlib.ExitStack() as first:
         early = first.enter_context(paused(fit))
         with paused(fit) as late:
-            assert is_compiled()
+            assert reaches_kernels()
             first.close()  # the first to start is the first to end
     assert early.result() == late.result() == "compiled"
-    assert torch._dynamo.eval_frame._stance is stance and is_compiled()
+    assert torch._dynamo.eval_frame._stance is stance and reaches_kernels()
 
 
 def test_a_stance_chosen_during_a_fit_stands():
     y = noisy_decays()
-    assert is_compiled()
+    assert reaches_kernels()
     with contextlib.ExitStack() as chosen:
         with paused(lambda pause: fq.fit(calling(pause), X, y, START)):
             chosen.enter_context(torch.compiler.set_stance("force_eager"))
-        assert not is_compiled()
-    assert is_compiled()
+        assert not reaches_kernels()
+    assert reaches_kernels()
 
 
 def test_errors_first_read_by_two_threads():
@@ -237,7 +237,7 @@ def test_no_thread_skips_a_check_of_the_device_that_has_not_ended(monkeypatch):
     exact = fq.fit(fq.bases.exponentials(), X, torch.exp(-1.5 * X), [1.0])
     record, callers = device_check.cuda_check.Record(), set()
     monkeypatch.setattr(device_check.cuda_check, "records", {X.device: record})
-    for name in ("has_teams", "is_compiled"):
+    for name in ("has_teams", "reaches_kernels"):
         monkeypatch.setattr(device_check.availability, name, lambda _: True)
     with paused(check):
         assert not record.fitted

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._backends import signatures
-from .._backends.availability import is_eager
+from .._backends.availability import reaches_cpu_kernels
 from .._base import tuning
 from .._base.arguments import broadcast
 from .._base.precision import is_lowered
@@ -104,5 +104,5 @@ def on_kernels(like: Tensor) -> AbstractContextManager[Any]:
     Also where torch's could be lowered to TF32 later: in their own derivatives, or in a graph.
     """
     exposed = like.dtype in _SINGLE and (is_lowered() or is_recorded())
-    many = is_eager(like) and like.shape[:-2].numel() >= tuning.MANY_MATRICES
+    many = reaches_cpu_kernels(like) and like.shape[:-2].numel() >= tuning.MANY_MATRICES
     return _OnKernels() if exposed or many else nullcontext()

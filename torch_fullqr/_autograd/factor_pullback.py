@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._backends import select
-from .._backends.availability import is_eager
+from .._backends.availability import reaches_cpu_kernels
 from .._backends.kernel import Kernel
 from .._backends.signatures import WEAK_PIVOTS
 from .._base.tolerances import pivot_tolerance
@@ -53,7 +53,7 @@ class _Strong(Constant):
         R, m, caller = arguments
         (weak,) = (
             select.run(WEAK_PIVOTS, (R,))
-            if is_eager(R)
+            if reaches_cpu_kernels(R)
             else (R.new_ones(R[..., :1, :1].shape, dtype=torch.bool),)
         )
         if caller and weak.any():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._backends import select
-from .._backends.availability import is_eager
+from .._backends.availability import reaches_cpu_kernels
 from .._base.torch_private import (
     beneath,
     forward_mode_active,
@@ -164,7 +164,7 @@ class Fused(Operator):
 
     @classmethod
     def route(cls, *arguments: Any) -> Tensors:
-        if forward_mode_active() or (cls.kernel.only and not is_eager(*arguments[:2])):
+        if forward_mode_active() or (cls.kernel.only and not reaches_cpu_kernels(*arguments[:2])):
             return cls.by_rule(*arguments)
         if cls.has_quick_rule and is_tracked(*arguments) and is_plain(arguments):
             return cls.by_rule(*arguments)

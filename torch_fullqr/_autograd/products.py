@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._backends import signatures
-from .._backends.availability import is_eager
+from .._backends.availability import reaches_cpu_kernels
 from .._rules import reflectors as rules
 from .arithmetic import on_kernels
 from .fused import Fused
@@ -56,8 +56,9 @@ class ReflectPullback(Fused):
 
     @classmethod
     def route(cls, *arguments: Any) -> Tensors:
-        eager = is_eager(*arguments[:2])
-        return super(Fused, cls).route(*arguments) if eager else super().route(*arguments)
+        if reaches_cpu_kernels(*arguments[:2]):
+            return super(Fused, cls).route(*arguments)
+        return super().route(*arguments)
 
     @staticmethod
     def _along(saved: Sequence[Any], changes: Optionals) -> tuple[Any, ...]:
@@ -73,7 +74,7 @@ class ReflectPullback(Fused):
         cls, saved: Sequence[Any], cotangents: Optionals, needed: Sequence[bool]
     ) -> Optionals:
         packed, tau, C, G, adjoint = saved
-        if not is_eager(packed, tau):
+        if not reaches_cpu_kernels(packed, tau):
             return super().pullback(saved, cotangents, needed)
         along = cls._along(saved, cotangents)
         found: list[Any] = [None] * 4

@@ -53,14 +53,14 @@ def warn_without_extension() -> None:
     )
 
 
-def is_compiled(first: Tensor, *others: Tensor | None) -> bool:
+def reaches_kernels(first: Tensor, *others: Tensor | None) -> bool:
     """Whether these are plain tensors, on a device that has kernels for the dtype of the first."""
     if not is_plain((first, *others)):
         return False
     return (first.is_cpu and _has_kernels()) or has_teams(first)
 
 
-def is_eager(*tensors: Tensor) -> bool:
+def reaches_cpu_kernels(*tensors: Tensor) -> bool:
     """Whether the CPU kernels will take them, under any `torch.func` transform that may apply."""
     if is_dynamo_compiling():
         return False

@@ -16,7 +16,7 @@ from .._base.torch_private import is_profiling, profiled
 from . import availability, journal, memory, native, portable
 from .availability import forced, has_teams, instruction_set, is_large, warn_without_extension
 from .cuda import check as cuda_check
-from .cuda import large, large_system
+from .cuda import large, large_solves
 from .cuda import launch as cuda
 from .decomposition import decompose
 from .kernel import NOTHING, Kernel, matrix_shape
@@ -124,7 +124,7 @@ def _decompose(steps: Steps, A: Tensor, *others: Any) -> tuple[Tensor, ...]:
     return decompose(steps, A, *others)
 
 
-_IN_STEPS = portable.IN_STEPS | large_system.IN_STEPS | {DECOMPOSE.name: _decompose}
+_IN_STEPS = portable.IN_STEPS | large_solves.IN_STEPS | {DECOMPOSE.name: _decompose}
 
 
 def _in_torch(kernel: Kernel, path: str) -> native.Run:
@@ -176,7 +176,7 @@ def _on_cpu(
 
 def _on_gpu(kernel: Kernel, arguments: Sequence[Any], problem: Problem) -> native.Run:
     if kernel.only:
-        if kernel.name in large_system.IN_STEPS and is_large(*arguments[: kernel.inputs]):
+        if kernel.name in large_solves.IN_STEPS and is_large(*arguments[: kernel.inputs]):
             return _in_torch(kernel, "lapack")
         return cuda_check.prepare(kernel, arguments, None)
     matrix = problem.outputs[0] if kernel is QR_PULLBACK else problem.inputs[0]

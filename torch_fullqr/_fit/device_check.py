@@ -21,7 +21,7 @@ def _decay(alpha: Tensor, x: Tensor) -> Tensor:
 
 def check_device(like: Tensor, fit: Callable[..., Any]) -> None:
     """Before the first fit on a GPU in this dtype, fit curves whose rate is known."""
-    if not (availability.has_teams(like) and availability.is_compiled(like)):
+    if not (availability.has_teams(like) and availability.reaches_kernels(like)):
         return
     checked = cuda_check.records[like.device].fitted
     # Until the check has ended, any other thread makes its own.

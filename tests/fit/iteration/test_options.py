@@ -18,7 +18,7 @@ from fit.problems import (
 
 import torch_fullqr as fq
 from torch_fullqr import bases
-from torch_fullqr._fit.iteration import compiled, stepwise
+from torch_fullqr._fit.iteration import in_kernel, stepwise
 from torch_fullqr._fit.problem import problem
 
 pytestmark = pytest.mark.usefixtures("either_path")
@@ -180,7 +180,7 @@ def test_results_do_not_depend_on_the_pieces(shared, monkeypatch):
     whole = fq.fit(DECAYS, x, y, START, **options)
     whole.dof  # noqa: B018
     monkeypatch.setattr(problem, "PIECE_ENTRIES", 1500)
-    monkeypatch.setattr(compiled, "PIECE_ENTRIES", 600)
+    monkeypatch.setattr(in_kernel, "PIECE_ENTRIES", 600)
     monkeypatch.setattr(stepwise, "PIECE_ENTRIES", 600)
     same_fit(fq.fit(DECAYS, x, y, START, **options), whole)
 

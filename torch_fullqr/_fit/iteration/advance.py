@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._backends import select
-from ..._backends.availability import is_compiled
+from ..._backends.availability import reaches_kernels
 from ..._backends.fit_signatures import ADVANCE, Box, Scalars, Stepping, Vectors
 from ..linear.system import norm
 from .options import Options
@@ -58,7 +58,7 @@ def start(box: Tensor) -> State:
 
 def advance(old: State, L: Tensor, iteration: int, options: Options) -> State:
     """Accept or reject the trial point, whose linearization is L; then stop or propose another."""
-    if not is_compiled(L, *old):
+    if not reaches_kernels(L, *old):
         return _advance_in_torch(old, L, iteration, options)
     vectors = torch.stack([getattr(old, name) for name in Vectors._fields], -1)
     scalars = torch.stack([getattr(old, name) for name in Scalars._fields], -1).unsqueeze(-1)

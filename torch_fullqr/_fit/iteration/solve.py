@@ -6,7 +6,7 @@ import torch
 
 from ..._base.tuning import FITS_PER_THREAD, GPU_FITS, POINTS_PER_STEP
 from ..problem.problem import Problem
-from .compiled import solve_compiled
+from .in_kernel import solve_in_kernel
 from .options import Options
 from .solution import Report, Solution, ignore
 from .stepwise import solve_stepwise
@@ -32,7 +32,7 @@ def solve(
     spread_out = s > 1 and s * m > POINTS_PER_STEP and _enough_fits(problem) > F
     if spread_out or s == 0 or problem.split_curves or problem.obstacle:
         return solve_stepwise(problem, options, report, with_linearization)
-    return solve_compiled(problem, options, report, with_linearization)
+    return solve_in_kernel(problem, options, report, with_linearization)
 
 
 def _enough_fits(problem: Problem) -> int:

@@ -13,7 +13,7 @@ from ..linear.reweighting import reweighted, size_of
 from ..linear.system import System, norm
 from ..models.model import Derivatives
 from ..problem.problem import Curves, Problem
-from . import compiled
+from . import in_kernel
 from .advance import State, advance, start
 from .options import Options
 from .solution import Report, Solution, empty_solution
@@ -108,7 +108,7 @@ def _solve_block(
             report(len(ended))
 
 
-def _is_compiled(problem: Problem, curves: Curves) -> bool:
+def _suits_kernel(problem: Problem, curves: Curves) -> bool:
     return curves.y.numel() > 0 and not problem.obstacle
 
 
@@ -142,8 +142,8 @@ def _linearize(
     problem: Problem, curves: Curves, alpha: Tensor, options: Options
 ) -> tuple[Tensor, Tensor]:
     """L and the coefficients of each curve."""
-    if _is_compiled(problem, curves):
-        found = compiled.at_parameters(problem, curves, alpha, options)
+    if _suits_kernel(problem, curves):
+        found = in_kernel.at_parameters(problem, curves, alpha, options)
         assert found.L is not None
         return found.L, found.coefficients.squeeze(2)
     system, linear, settled = _quadratic(problem, curves, alpha, options, "seen")
@@ -159,8 +159,8 @@ def _fill_in(problem: Problem, options: Options, solution: Solution) -> None:
         sizes = []
         for curves in along_curves:
             data, alpha, here = problem.take(fits, curves), solution.alpha[fits], (fits, curves)
-            if _is_compiled(problem, data):
-                _, c, residual, size = compiled.at_parameters(problem, data, alpha, options)[:4]
+            if _suits_kernel(problem, data):
+                _, c, residual, size = in_kernel.at_parameters(problem, data, alpha, options)[:4]
                 c, residual = c.squeeze(2), residual.squeeze(2)
             else:
                 problem.model.review(alpha, data.x)

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from ..._backends import select
-from ..._backends.availability import is_compiled
+from ..._backends.availability import reaches_kernels
 from ..._backends.fit_signatures import COLUMN, LINEARIZE, PARAMETER, Jacobian
 from ..._base.arguments import expand
 from ..._base.tolerances import rank_tolerance
@@ -35,7 +35,7 @@ JACOBIANS = {kind.name.lower().replace("_", "-"): kind for kind in Jacobian}
 
 def linearize(system: System, alpha: Tensor, jacobian: str) -> tuple[Tensor, Tensor]:
     """L and the coefficients of each curve. A column that depends on others gets coefficient 0."""
-    if not is_compiled(alpha, *system):
+    if not reaches_kernels(alpha, *system):
         return _linearize_in_torch(system, alpha, jacobian)
     Phi, D, incidence, _, weights, _, limits = system
     y = system.target.unsqueeze(-1)

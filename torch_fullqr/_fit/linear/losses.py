@@ -33,11 +33,11 @@ class Loss:
         return weigh(y - model, weights)
 
     def expand(
-        self, y: Tensor, model: Tensor, weights: Tensor | None, caution: Tensor
+        self, y: Tensor, model: Tensor, weights: Tensor | None, safe_share: Tensor
     ) -> tuple[Tensor, Tensor]:
         """a and b, such that the loss changes as `(b - a change)^2` does when the model changes.
 
-        `a^2` is the curvature, but at least `caution` times one that is safe far from the minimum.
+        `a^2` is the curvature, but at least `safe_share` of one that is safe far from the minimum.
         """
         raise NotImplementedError
 
@@ -74,11 +74,11 @@ class Robust(Loss):
         return residual * self.slopes(residual)[0]
 
     def expand(
-        self, y: Tensor, model: Tensor, weights: Tensor | None, caution: Tensor
+        self, y: Tensor, model: Tensor, weights: Tensor | None, safe_share: Tensor
     ) -> tuple[Tensor, Tensor]:
         residual = weigh(y - model, weights)
         slope, curvature = self.slopes(residual)
-        curvature = curvature.maximum(caution)
+        curvature = curvature.maximum(safe_share)
         root = (slope * curvature).sqrt()
         return weigh(root, weights), residual * root / curvature
 
@@ -107,8 +107,8 @@ class Poisson(Loss):
         y, model = weigh(y, weights), weigh(model, weights)
         counted, least = y > 0, self.least(y.dtype)
         ratio = torch.where(counted, model.clamp(min=least), 1) / torch.where(counted, y, 1)
-        lacking = torch.inf if exact else 1 - model.clamp(max=least) / least
-        with_counts = ratio - 1 - ratio.log() + torch.where(counted & (model < least), lacking, 0)
+        shortfall = torch.inf if exact else 1 - model.clamp(max=least) / least
+        with_counts = ratio - 1 - ratio.log() + torch.where(counted & (model < least), shortfall, 0)
         empty = 2 * model + model.clamp(max=0).square() / self.softness(y.dtype)
         return torch.where(counted, 2 * y * with_counts, empty)
 
@@ -121,12 +121,12 @@ class Poisson(Loss):
         return weigh(ratio - 1 - penalty, weights)
 
     def expand(
-        self, y: Tensor, model: Tensor, weights: Tensor | None, caution: Tensor
+        self, y: Tensor, model: Tensor, weights: Tensor | None, safe_share: Tensor
     ) -> tuple[Tensor, Tensor]:
         counted = y > 0
         floors = model.clamp(min=self.least(y.dtype)), model.clamp(min=self.softness(y.dtype))
         mean, negative = torch.where(counted, *floors), model.clamp(max=0) * ~counted
-        root = torch.where(negative < 0, mean, y.maximum(caution * mean)).sqrt()
+        root = torch.where(negative < 0, mean, y.maximum(safe_share * mean)).sqrt()
         return weigh(root / mean, weights), weigh((y - mean - negative) / root, weights)
 
     def repaired(self, y: Tensor, model: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from .system import System, norm, weigh
 _MOST_ROUNDS, _MOST_TRIALS = 200, 30
 # With less, the residuals of points without curvature would grow until they cost accuracy. The
 # method converges linearly at about this rate.
-_LEAST_CAUTION = 1 / 64
+_LEAST_SAFE_SHARE = 1 / 64
 # A step may pass the least loss until the slope is this part of what it was, with the other sign.
 _OVERSHOOT = 0.25
 
@@ -37,18 +37,18 @@ def reweighted(
     """
     weights, eps = system.weights, torch.finfo(system.y.dtype).eps
     y = system.y if weights is None else torch.where(weights == 0, 0, system.y)
-    fitted, caution = (
+    fitted, safe_share = (
         loss.repaired(y, y * torch.nan if start is None else system.fitted(start)),
         torch.ones_like(y[..., :1].sum(-1, keepdim=True)),
     )
-    attainable = torch.zeros_like(caution, dtype=torch.bool)
+    attainable = torch.zeros_like(safe_share, dtype=torch.bool)
     settled, whole = attainable, ~attainable
 
     def length(v: Tensor) -> Tensor:
         return total((v / loss.scale).square().sum(-1, keepdim=True)).sqrt() * loss.scale
 
     def problem() -> System:
-        root, residual = loss.expand(y, fitted, weights, caution)
+        root, residual = loss.expand(y, fitted, weights, safe_share)
         linear = system._replace(y=fitted, weights=root).weighted()
         return linear._replace(y=linear.y + residual)
 
@@ -57,14 +57,14 @@ def reweighted(
         c = solve(linear)
         goal = system.fitted(c) if weights is None else system.fitted(c).where(weights != 0, fitted)
         step = goal - fitted
-        root, residual = loss.expand(y, fitted, weights, caution)
+        root, residual = loss.expand(y, fitted, weights, safe_share)
         size = length(step * root)
         terms = linear.y.abs() + (linear.Phi * c.unsqueeze(-2)).abs().sum(-1)
         noise = 4 * eps * length(terms)
         changed = torch.where(
-            whole, (caution / 8).clamp(min=_LEAST_CAUTION), (8 * caution).clamp(max=1)
+            whole, (safe_share / 8).clamp(min=_LEAST_SAFE_SHARE), (8 * safe_share).clamp(max=1)
         )
-        caution = torch.where(settled, caution, changed)
+        safe_share = torch.where(settled, safe_share, changed)
 
         fraction, searching = (~settled).to(y), ~settled & size.isfinite()
         unit = 1 / size.clamp(min=torch.finfo(y.dtype).tiny)
@@ -72,7 +72,7 @@ def reweighted(
         allowed = _OVERSHOOT + noise * unit * (1 + length(residual) * unit)
         for trial in range(_MOST_TRIALS):
             trying = (1 - fraction) * fitted + weigh(goal, fraction)
-            root, residual = loss.expand(y, trying, weights, caution)
+            root, residual = loss.expand(y, trying, weights, safe_share)
             along = root * step * unit
             slopes = (-along * residual * unit).masked_fill(
                 loss.is_impossible(y, trying), torch.inf

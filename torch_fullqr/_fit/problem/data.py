@@ -21,7 +21,7 @@ class Data(NamedTuple):
     y: Tensor
     weights: Tensor | None
     used: Tensor | None  # broadcasts to y
-    lacking_x: Tensor | None  # the entries of x that are left out
+    missing_x: Tensor | None  # the entries of x that are left out
 
 
 def _either(mask: Tensor | None, other: Tensor | None) -> Tensor | None:
@@ -49,17 +49,17 @@ def read_data(given: Arguments) -> Data:
         y = y.clone()
     y = y.resolve_neg() if y.is_neg() else y
     x, masked = with_mask("x", given.x)
-    lacking_x = _left_out("x", x, masked, given.nan_policy)
+    missing_x = _left_out("x", x, masked, given.nan_policy)
     weights = None
     if given.weights is not None:
         weights, masked = with_mask("weights", given.weights)
         if weights.is_complex():
             raise TypeError(f"fit: `weights` must be real; got {weights.dtype}.")
-        if (lacking := _left_out("weights", weights, masked, given.nan_policy)) is not None:
-            weights = weights.masked_fill(lacking, 0)
+        if (missing := _left_out("weights", weights, masked, given.nan_policy)) is not None:
+            weights = weights.masked_fill(missing, 0)
         weights = beside(weights, y, copy=True).resolve_neg()
-    lacking_x = None if lacking_x is None else lacking_x.to(y.device)
-    return Data(x.clone(), y, weights, None if unused is None else ~unused, lacking_x)
+    missing_x = None if missing_x is None else missing_x.to(y.device)
+    return Data(x.clone(), y, weights, None if unused is None else ~unused, missing_x)
 
 
 def read_x(x: Tensor, like: Tensor, curves: tuple[int, ...] | None) -> Tensor:
@@ -86,8 +86,8 @@ def by_point(flags: Tensor, axis: int, points: int) -> Tensor | None:
 
 def points_in_use(data: Data, axis: int) -> Tensor | None:
     """What `used` and x leave, if not all."""
-    lacking = None if data.lacking_x is None else by_point(data.lacking_x, axis, data.y.shape[-1])
-    unused = _either(None if data.used is None else ~data.used, lacking)
+    missing = None if data.missing_x is None else by_point(data.missing_x, axis, data.y.shape[-1])
+    unused = _either(None if data.used is None else ~data.used, missing)
     return None if unused is None else ~unused
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._backends.availability import is_compiled
+from ..._backends.availability import reaches_kernels
 from ..._backends.fit_signatures import COLUMN, PARAMETER, Box
 from ..._base.arguments import cast
 from ..._base.tuning import PIECE_ENTRIES
@@ -89,7 +89,7 @@ class Problem:
             return self.model.obstacle
         if self.split_rows:
             return "the points are split over processes"
-        if not is_compiled(self.box, self.x, self.y, self.weights, self.limits):
+        if not reaches_kernels(self.box, self.x, self.y, self.weights, self.limits):
             return "the kernels must be built for this device, and run outside transforms and modes"
         return None
 

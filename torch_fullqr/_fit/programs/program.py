@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._backends import select
-from ..._backends.availability import is_compiled
+from ..._backends.availability import reaches_kernels
 from ..._backends.fit_signatures import EVALUATE, BandRow
 from ..._base.torch_private import as_array, outside_transforms
 from ..._base.tuning import CACHED_ENTRIES, CACHED_PROGRAMS
@@ -120,7 +120,7 @@ class Program:
 
     def evaluate(self, alpha: Tensor, x: Tensor | None) -> Tensor:
         """`[Phi | offset | D]` for alpha `(B, k, 1)`, and x `(B or 1, entries)` from `read_x`."""
-        if not is_compiled(alpha, x):
+        if not reaches_kernels(alpha, x):
             constants = self._tables[1].view(-1).to(alpha.device)
             return portable.evaluate(self.code, constants, alpha.squeeze(-1), x)
         x = None if x is None else x.expand(alpha.shape[0], -1).unsqueeze(-1)

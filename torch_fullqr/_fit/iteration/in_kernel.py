@@ -96,7 +96,7 @@ def _solve_block(problem: Problem, options: Options, with_linearization: bool) -
     return solution
 
 
-def solve_compiled(
+def solve_in_kernel(
     problem: Problem, options: Options, report: Report, with_linearization: bool
 ) -> Solution:
     """Blocks bound the size of converted data, and are the steps in which progress is reported."""
