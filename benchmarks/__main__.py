@@ -12,7 +12,7 @@ import torch
 
 import torch_fullqr as fq
 
-from . import derivatives, eigen, fits, limits, peers, report, solvers, sweep
+from . import derivatives, eigen, fits, graphs, limits, peers, report, small, solvers, sweep
 from .measure import Meter, MissingPeer
 from .plot import plot
 
@@ -22,6 +22,7 @@ SUITES = {
         *(peers.full_qr, peers.householder_product, solvers.lstsq, solvers.solvers),
         *(peers.orthogonal, fits.fit, fits.fit_options, fits.fit_starts, eigen.eigen),
         *(derivatives.derivatives, sweep.qr, limits.roofline, limits.cores, limits.scaling),
+        *(graphs.graphs, small.small_calls),
     )
 }
 ROOT = Path(__file__).resolve().parents[1]
