@@ -26,7 +26,8 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_fullqr as fq
 from torch_fullqr import linalg
-from torch_fullqr._solvers import drivers
+from torch_fullqr._backends import drivers, select
+from torch_fullqr._base import tuning
 
 OURS = ("householder_product", "lstsq", "pinv", "qr")
 MODES = ("reduced", "complete", "r")
@@ -37,6 +38,20 @@ SHAPES = ((6, 4), (4, 4), (4, 6))
 def on_cpu(device):
     if device.type != "cpu":
         pytest.skip("torch has most of its drivers on the CPU only")
+
+
+@pytest.fixture(autouse=True)
+def small_systems_too(monkeypatch):
+    """Otherwise a test of a small `lstsq` would compare torch with itself."""
+    monkeypatch.setattr(tuning, "SMALL_LSTSQ", 0)
+
+
+@pytest.fixture
+def left_to_torch(monkeypatch):
+    """The shapes of the matrices that the operator gives to torch's solvers."""
+    shapes, solved = [], drivers._solved
+    monkeypatch.setattr(drivers, "_solved", lambda A, *a: shapes.append(A.shape) or solved(A, *a))
+    return shapes
 
 
 def test_every_other_name_is_torchs():
@@ -67,7 +82,7 @@ def test_ours_may_be_assigned_to_torchs_names(monkeypatch):
     assert_close((torch.linalg.pinv(A), torch.linalg.qr(long)), expected)
 
 
-def test_the_common_calls_do_not_reach_torch(monkeypatch):
+def test_the_common_calls_do_not_reach_torch(monkeypatch, left_to_torch):
     A, b = conditioned((2,), 6, 4), randn(2, 6)
     for name in OURS:
         monkeypatch.setattr(linalg, f"_torch_{name}", None)
@@ -79,6 +94,7 @@ def test_the_common_calls_do_not_reach_torch(monkeypatch):
         for rcond in (None, -1, 1e-6):
             assert_same("lstsq", A, b, rcond, driver=driver)
             assert_same("lstsq", input=A[:1].mT, b=randn(3, 4, 2), rcond=rcond, driver=driver)
+    assert not left_to_torch
 
 
 def test_torch_takes_only_the_shapes_where_it_is_quicker(monkeypatch):
@@ -369,12 +385,211 @@ def test_compiled_lstsq_keeps_each_drivers_results():
 
 
 @each_dtype(DOUBLES)
-def test_derivatives_of_compiled_lstsq_at_constant_rank(dtype):
+def test_derivatives_of_lstsq_at_constant_rank(dtype):
     def solution(U, V, B):
-        return drivers.in_graph(U @ V, B, 1e-9, "gelsd")[0]
+        return linalg.lstsq(U @ V, B, 1e-9, driver="gelsd").solution
 
     U, V, B = conditioned((), 5, 2, dtype), conditioned((), 2, 3, dtype), randn(5, 2, dtype=dtype)
     check_derivatives(solution, [U, V, B])
+    check_derivatives(lambda U, V: linalg.pinv(U @ V, 1e-9), [U, V])
+
+
+@each_dtype(DOUBLES)
+@pytest.mark.parametrize("driver", ["gels", "gelsd"])
+def test_the_released_operator(dtype, driver):
+    operator = torch.ops.torch_fullqr.linalg_lstsq.default
+    A, B = conditioned((2,), 5, 3, dtype), randn(2, 5, 2, dtype=dtype)
+    X, _, *constants = torch.linalg.lstsq(A, B, driver=driver)
+    expected = X, *(Y.to(dtype).reshape(2, -1, 1) if Y.numel() else A[:, :0, :0] for Y in constants)
+    assert_close(operator(A, B, None, driver), expected)
+    assert_close(vmap(lambda A, B: operator(A, B, None, driver))(A, B), expected)
+    with torch.inference_mode():
+        assert_close(operator(A, B, None, driver), expected)
+    check_derivatives(lambda A, B: operator(A, B, None, driver)[0], [A, B], second=False)
     checks = ["test_schema", "test_faketensor", "test_autograd_registration"]
-    arguments = U.requires_grad_(), B, None, "gelsd"
-    torch.library.opcheck(drivers.Driver.overload, arguments, test_utils=checks)
+    torch.library.opcheck(operator, (A.requires_grad_(), B, None, driver), test_utils=checks)
+
+
+def mixed(m, n, dtype):
+    """A batch whose second matrix has rank 2, and whose last is cut by an `rcond` of 1e-3."""
+    A = conditioned((4,), m, n, dtype)
+    A[1], A[3] = conditioned((), m, n, dtype, rank=2), conditioned((), m, n, dtype, 1e4)
+    return A
+
+
+def solvers(module, rcond=None):
+    return {
+        "lstsq": lambda A, B: module.lstsq(A, B, rcond, driver="gelsd").solution,
+        "pinv": lambda A, B: module.pinv(A, rtol=rcond) @ B,
+    }
+
+
+def with_gradients(function, *inputs):
+    leaves = [X.detach().requires_grad_() for X in inputs]
+    X = function(*leaves)
+    return X, *torch.autograd.grad(X.sin().real.sum(), leaves)
+
+
+@each_dtype(DOUBLES)
+@pytest.mark.parametrize("name", ["lstsq", "pinv"])
+@pytest.mark.parametrize("rcond", [None, 1e-3])
+def test_a_mixed_batch_has_torchs_derivatives(dtype, name, rcond):
+    ours, theirs = (solvers(module, rcond)[name] for module in (linalg, torch.linalg))
+    for m, n in SHAPES:
+        A = mixed(m, n, dtype)[: 4 if rcond else 3]
+        inputs = A, randn(len(A), m, 2, dtype=dtype)
+        tangents = tuple(map(torch.randn_like, inputs))
+        expected = with_gradients(theirs, *inputs)
+        assert_close(with_gradients(ours, *inputs), expected)
+        assert_close(with_gradients(vmap(ours), *inputs), expected)
+        assert_close(vmap(grad(lambda *a: ours(*a).sin().real.sum()))(*inputs), expected[1])
+        assert_close(*(torch.func.jvp(f, inputs, tangents) for f in (ours, theirs)))
+
+
+@pytest.mark.parametrize("name", ["lstsq", "pinv"])
+def test_second_derivatives_of_a_mixed_batch(name):
+    def function(U, V, A, B):
+        return solvers(linalg, 1e-9)[name](torch.stack([A, U @ V]), B)
+
+    factors = conditioned((), 4, 2), conditioned((), 2, 3)
+    check_derivatives(function, [*factors, conditioned((), 4, 3), randn(2, 4, 1)])
+
+
+@pytest.mark.parametrize("name", ["lstsq", "pinv"])
+def test_a_deficient_matrix_costs_only_its_own_time(name, launched, left_to_torch, monkeypatch):
+    """In every mode, and with the same kernels."""
+    inverted, function = [], solvers(linalg)[name]
+    monkeypatch.setattr(
+        "torch_fullqr._autograd.drivers.pinv",
+        lambda A: inverted.append(A.shape) or torch.linalg.pinv(A),
+    )
+    A, B = mixed(6, 4, torch.float64), randn(4, 6, 2)
+
+    class Model(torch.nn.Module):
+        def forward(self, A, B):
+            return function(A, B)
+
+    exported = torch.export.export(Model(), (A, B), strict=False).module()
+    expected = with_gradients(solvers(torch.linalg)[name], A, B)
+    for form in (function, vmap(function), compiled(function), exported):
+        for seen in (launched, left_to_torch, inverted):
+            seen.clear()
+        assert_close(with_gradients(form, A, B), expected, rtol=1e-6, atol=1e-6)
+        assert list(launched) == ["least_squares", "least_squares_pullback"]
+        assert left_to_torch == [(1, 6, 4)]
+        assert inverted == ([(1, 6, 4)] if name == "lstsq" else [])
+
+
+def test_residuals_have_torchs_derivative_where_the_kernel_declines(left_to_torch):
+    A, b = conditioned((2,), 6, 3), randn(2, 6)
+    A[0, :3] *= 1e-5
+    A[0, 3:, 0] = 0  # light rows alone hold this column
+    ours, theirs = (
+        lambda A, b, module=module: module.lstsq(A, b[..., None], driver="gels").residuals
+        for module in (linalg, torch.linalg)
+    )
+    assert_close(with_gradients(ours, A, b), with_gradients(theirs, A, b))
+    assert left_to_torch == [(1, 6, 3)]
+    along = torch.randn_like(A), torch.randn_like(b)
+    expected = sum(
+        (G * D).sum()
+        for G, D in zip(grad(lambda *a: theirs(*a).sum(), (0, 1))(A, b), along, strict=True)
+    )
+    assert_close(torch.func.jvp(ours, (A, b), along)[1].sum(), expected)
+
+
+def test_residuals_are_empty_at_deficient_rank_under_vmap():
+    A, b = mixed(6, 4, torch.float64), randn(4, 6)
+    residuals = vmap(lambda A, b: linalg.lstsq(A, b, driver="gelsd").residuals)
+    assert residuals(A, b).shape == (4, 0)
+    assert residuals(A[2:], b[2:]).shape == (2, 1)
+
+
+def test_the_right_hand_side_may_change_before_the_backward_pass():
+    A, b = mixed(6, 4, torch.float64)[:3].requires_grad_(), randn(3, 6)
+    found, expected = (m.lstsq(A, b, driver="gelsd")[0].sum() for m in (linalg, torch.linalg))
+    expected = torch.autograd.grad(expected, A)
+    b.zero_()
+    assert_close(torch.autograd.grad(found, A), expected)
+
+
+def test_an_error_names_the_matrix_as_torch_does():
+    A = conditioned((3,), 4, 2)
+    A[2, :, 1] = 0
+    with pytest.raises(torch.linalg.LinAlgError, match="Batch element 2"):
+        linalg.lstsq(A, randn(3, 4), driver="gels")
+
+
+@pytest.mark.parametrize("driver", drivers.DRIVERS)
+def test_empty_systems(driver):
+    for *batch, m, n, s in ((0, 3, 2, 1), (0, 2, 1), (2, 0, 2, 2), (2, 3, 0, 1), (0, 0, 1)):
+        A, B = randn(*batch, m, n), randn(*batch, m, s)
+        found, expected = (module.lstsq(A, B, driver=driver) for module in (linalg, torch.linalg))
+        assert [X.shape for X in found] == [X.shape for X in expected]
+        assert_close((found.solution, found.rank), (expected.solution, expected.rank))
+        assert_same("pinv", A)
+
+
+def test_without_kernels_all_is_torchs(left_to_torch):
+    A, B = mixed(6, 4, torch.float64)[:3], randn(3, 6, 2)
+    with select.force("lapack"):
+        for ours, theirs in zip(
+            *(solvers(m).values() for m in (linalg, torch.linalg)), strict=True
+        ):
+            assert_close(with_gradients(ours, A, B), with_gradients(theirs, A, B))
+    assert left_to_torch == [A.shape] * 2
+
+
+def test_one_small_system_goes_to_torch_unless_a_derivative_follows(launched, monkeypatch):
+    monkeypatch.setattr(tuning, "SMALL_LSTSQ", 24)
+    A, b = conditioned((), 6, 4), randn(6)
+    assert_same("lstsq", A, b)
+    assert not launched
+    assert_same("lstsq", A, b.requires_grad_())
+    assert "least_squares" in launched
+
+
+@each_dtype((torch.float32, torch.complex64))
+@pytest.mark.parametrize("shape", [(160, 160), (200, 130), (130, 200)])
+def test_a_second_look_accepts_only_what_is_clear_of_rcond(dtype, shape, launched, left_to_torch):
+    """The kernel's own estimate passes none of these. Their spectra are its worst and its best."""
+    k, rcond = min(shape), 1e-3
+    U, V = (torch.linalg.qr(randn(size, k, dtype=dtype)).Q for size in shape)
+    conditions = torch.tensor([250.0, 1050.0])[:, None]
+    for powers in (torch.linspace(0, 1, k), torch.arange(k) > 0, torch.arange(k) == k - 1):
+        A, B = (
+            (U * conditions[..., None] ** -powers.float()) @ V.mH,
+            randn(2, shape[0], 1, dtype=dtype),
+        )
+        for seen in (launched, left_to_torch):
+            seen.clear()
+        found, expected = (m.lstsq(A, B, rcond, driver="gelsd") for m in (linalg, torch.linalg))
+        assert left_to_torch == [(1, *shape)]
+        assert list(launched).count("least_squares") == 1
+        assert found.rank.tolist() == expected.rank.tolist()
+        assert found.rank[0] == k > found.rank[1]
+        assert_near(found.solution, expected.solution, 10 * 250 * eps(dtype))
+        assert_near(found.singular_values, expected.singular_values, 100 * eps(dtype))
+
+
+@each_dtype(DOUBLES)
+@pytest.mark.parametrize("shape", [(300, 100), (250, 100), (100, 250), (20000, 12)])
+def test_torch_gets_only_the_triangle_of_a_long_matrix(dtype, shape, left_to_torch):
+    A = conditioned((2,), *shape, dtype)
+    A[1] = conditioned((), *shape, dtype, rank=5)
+    for B in (randn(2, shape[0], dtype=dtype), randn(2, shape[0], 2, dtype=dtype)):
+        assert assert_same("lstsq", A, B, driver="gelsd").rank.tolist() == [min(shape), 5]
+        assert_same("lstsq", A[:1], B[:1], driver="gelsd")
+    assert_same("pinv", A)
+    assert len(left_to_torch) == 3
+    assert all(max(given[1:]) < max(shape) for given in left_to_torch)
+    # Under a smaller tolerance, our rounding would decide the rank.
+    linalg.lstsq(A, B, 1e-15, driver="gelsd")
+    assert left_to_torch[-1] == (1, *shape)
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e-150, 1e150, 1e300])
+def test_singular_values_at_any_scale(scale):
+    A, b = conditioned((), 6, 4), randn(6)
+    expected = torch.linalg.svdvals(A)
+    assert_close(linalg.lstsq(A * scale, b, driver="gelsd").singular_values / scale, expected)

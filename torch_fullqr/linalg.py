@@ -8,18 +8,18 @@ from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
-from torch.compiler import is_dynamo_compiling
 from torch.linalg import *  # noqa: F403
 
+from ._autograd.drivers import Driver
 from ._autograd.factorizations import LinalgQR
 from ._autograd.products import Reflect
 from ._autograd.repeat import repeated
 from ._backends.availability import suits_lapack
+from ._backends.drivers import BY_SVD, DRIVERS, is_adjoint, is_for_torch, lacks_rank
+from ._base.arguments import KERNEL_DTYPES, broadcast
 from ._base.installation import Installation
-from ._base.torch_private import is_traced, transform_active
+from ._base.torch_private import is_traced
 from ._factorizations.explicit import MODES
-from ._rules.triangular import identity
-from ._solvers import drivers
 
 __all__ = [name for name in dir(torch.linalg) if not name.startswith("_")]
 __all__ += ["install"]
@@ -35,7 +35,7 @@ def _is_ordinary(value: object, dimensions: int) -> TypeGuard[Tensor]:
     """Whether the kernels take it as it is. A subclass may give the call another meaning."""
     return (
         (type(value) is Tensor or type(value) is torch.nn.Parameter or is_traced(value))
-        and value.dtype in drivers.EPS
+        and value.dtype in KERNEL_DTYPES
         and value.layout is torch.strided
         and not value.is_nested
         and value.ndim >= dimensions
@@ -88,6 +88,20 @@ def householder_product(input: Tensor, tau: Tensor, *, out: Tensor | None = None
     return _torch_householder_product(input, tau)
 
 
+def _paired(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor] | None:
+    """With one batch shape. None if torch refuses them."""
+    rows, shape = A.shape[:-1], B.shape
+    if shape[:-1] == rows or (len(shape) == len(rows) and shape == rows):
+        return A, B
+    if B.ndim != A.ndim or shape[-2] != rows[-1]:
+        return None
+    try:
+        A, B = broadcast("lstsq", A=A, B=B)
+    except ValueError:
+        return None
+    return A, B
+
+
 def lstsq(  # type: ignore[no-redef]
     input: Tensor,
     b: Tensor,
@@ -96,27 +110,35 @@ def lstsq(  # type: ignore[no-redef]
     driver: str | None = None,
     out: Any = None,
 ) -> Any:
-    """`torch.linalg.lstsq`, by our kernel on the CPU if the rank is full under `rcond`.
+    """`torch.linalg.lstsq`, by our kernel for each CPU matrix that has full rank under `rcond`.
 
     It also compiles into one graph. There `residuals` has its shape of full rank at any rank.
 
     Returns:
         torch's named tuple `(solution, residuals, rank, singular_values)`.
     """
-    if out is None and _are_alike(input, b) and _is_tolerance(rcond):
-        name = ("gelsy" if input.is_cpu else "gels") if driver is None else driver
-        if name in drivers.DRIVERS:
-            solve = (
-                drivers.in_graph
-                if is_dynamo_compiling() or is_traced(input)
-                else drivers.at_full_rank
-            )
-            if (results := solve(input, b, rcond, name)) is not None:
-                return _LstsqResult(results)
-            if transform_active() and b.shape == input.shape[:-1]:  # torch's vmap fails on vectors
-                X, *others = _torch_lstsq(input, b.unsqueeze(-1), rcond, driver=driver)
-                return _LstsqResult((X.squeeze(-1), *others))
-    return _torch_lstsq(input, b, rcond, driver=driver, out=out)
+    if out is not None:
+        return _torch_lstsq(input, b, rcond, driver=driver, out=out)
+    if is_for_torch(input, b) or not (
+        _are_alike(input, b)
+        and _is_tolerance(rcond)
+        and (driver is None or driver in DRIVERS)
+        and (pair := _paired(input, b)) is not None
+    ):
+        return _torch_lstsq(input, b, rcond, driver=driver)
+    driver = driver or ("gelsy" if input.is_cpu else "gels")
+    X, _, squares, rank, values, _, _ = Driver.call(*pair, rcond, driver, False)
+    shape, by_svd = input.shape, driver in BY_SVD
+    if shape[-2] <= shape[-1] or driver == "gelsy" or (by_svd and lacks_rank(rank, shape[-1])):
+        residuals = squares.new_empty(0)
+    else:
+        residuals = squares if b.ndim == len(shape) else squares.unsqueeze(-1)
+    rank = squares.new_empty(0, dtype=torch.int64) if driver == "gels" else rank
+    values = values if by_svd else squares.new_empty(0)
+    if pair[0] is not input and driver != "gels":  # these two do not broadcast with B
+        own = tuple(slice(size) for size in shape[:-2])
+        rank, values = rank[own].contiguous(), values[own].contiguous() if by_svd else values
+    return _LstsqResult((X, residuals, rank, values))
 
 
 def pinv(  # type: ignore[no-redef]
@@ -128,23 +150,21 @@ def pinv(  # type: ignore[no-redef]
     rtol: float | Tensor | None = None,
     out: Tensor | None = None,
 ) -> Tensor:
-    """`torch.linalg.pinv`, by our kernel on the CPU if the rank is full under `rtol` or `rcond`."""
+    """`torch.linalg.pinv`, by our kernel for each CPU matrix of full rank under the tolerance."""
     if rcond is not None and (atol is not None or rtol is not None):
         return _torch_pinv(input, rcond, hermitian, atol=atol, rtol=rtol, out=out)  # it raises
     tolerance: Any = rtol if rcond is None else rcond
     if (
-        not is_dynamo_compiling()
-        and out is None
+        out is None
         and atol is None
         and hermitian is False
         and _is_ordinary(input, 2)
+        and input.is_cpu
         and _is_tolerance(tolerance)
         and not torch.is_autocast_enabled("cpu")  # which lowers the dtype of torch's result
     ):
-        *batch, m, n = input.shape
-        I = identity(input, min(m, n), min(m, n)).expand(*batch, -1, -1)
-        if found := drivers.if_regular(input, I, drivers.safe_rtol(input, tolerance), m >= n):
-            return (found.X.mH.resolve_conj() if m >= n else found.X).contiguous()
+        X = Driver.call(input, None, tolerance, None, False)[0]
+        return (X.mH.resolve_conj() if is_adjoint(input, None) else X).contiguous()
     if rcond is None:
         return _torch_pinv(input, atol=atol, rtol=rtol, hermitian=hermitian, out=out)
     return _torch_pinv(input, rcond, hermitian, out=out)

@@ -13,7 +13,6 @@ import torch_fullqr as fq
 from torch_fullqr._autograd import null_space, operator, registry
 from torch_fullqr._autograd.arithmetic import Substitute
 from torch_fullqr._backends.select import force
-from torch_fullqr._solvers import drivers
 
 
 @pytest.fixture(autouse=True)
@@ -134,7 +133,12 @@ def recorded(dtype):
     with Recorder() as recorder:
         for op in OPERATORS:
             with_gradients(op, op.sample(dtype=dtype))
-        drivers.in_graph(randn(5, 3, dtype=dtype), randn(5, 2, dtype=dtype), None, "gelsd")
+        A, B = randn(2, 5, 3, dtype=dtype), randn(2, 5, 2, dtype=dtype)
+        for function in (fq.linalg.pinv, lambda A: fq.linalg.lstsq(A, B, driver="gelsd")[0]):
+            torch.func.jvp(function, (A,), (A,))
+            grad(lambda A, function=function: function(A).real.sum())(A)
+        with torch.inference_mode():  # above autograd it calls its successor
+            torch.ops.torch_fullqr.linalg_lstsq(A, B, None, "gelsd")
         for op in OPERATORS:
             if op.name in ("lstsq", "lse"):
                 inputs = tuple(op.sample(dtype=dtype))
@@ -193,9 +197,13 @@ def test_just_the_operators_that_read_values_are_kept_out_of_cuda_graphs():
         for name, cls in registry.OPERATORS.items()
         if torch.Tag.cudagraph_unsafe in cls.overload.tags
     }
-    assert waiting == {"refuse", "linalg_lstsq"}
+    assert waiting == {"refuse", "linalg_lstsq", "linalg_least_squares"}
     # These branch on a status that they hold on the host.
-    assert tagged == waiting | {"constrained", "constrained_pullback", "constrained_pushforward"}
+    assert tagged == waiting | {
+        "constrained",
+        "constrained_pullback",
+        "constrained_pushforward",
+    } | {"linalg_least_squares_pullback", "linalg_least_squares_pushforward"}
 
 
 def test_every_operator_is_fit_for_compilation():

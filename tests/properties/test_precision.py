@@ -17,7 +17,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_fullqr as fq
 from torch_fullqr._backends.select import force
 from torch_fullqr._base.precision import full_precision
-from torch_fullqr._solvers import drivers
 
 SINGLES = [torch.float32, torch.complex64]
 CUBLAS = torch.backends.cuda.matmul
@@ -123,7 +122,7 @@ def test_first_derivatives_of_torchs_drivers():
     inputs = tuple(ROWS["lstsq"].sample(dtype=torch.float32))
 
     def loss(A, B):
-        return drivers.in_graph(A, B, None, "gelsd")[0].sin().sum()
+        return fq.linalg.lstsq(A, B, driver="gelsd").solution.sin().sum()
 
     assert_unaffected(lambda: (grad(loss)(*inputs), *jvp(loss, inputs, inputs)))
 

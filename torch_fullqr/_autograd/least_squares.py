@@ -226,7 +226,7 @@ class Pullback(Fused):
         def general(*values: Any) -> Optionals:
             own, (G_X, G_residual, G_squares) = State(*values[:_SIZE]), values[_SIZE:]
             cut = _cut(own)
-            solver = _WITHOUT_SOLVES if own.factors is None else _solver(own, adjoint, cut)
+            solver = WITHOUT_SOLVES if own.factors is None else _solver(own, adjoint, cut)
             G_A, G_B = rules.solve_pullback(solver, *own[-2:], G_X, G_residual, wants_A, G_squares)
             G_A = G_A.mH if G_A is not None and adjoint else G_A
             return G_A if G_A is None or cut is None else cut.pullback(G_A), G_B
@@ -236,7 +236,7 @@ class Pullback(Fused):
         return G_A, _as_given(given, G_B)
 
 
-_WITHOUT_SOLVES = rules.Solver(None, None, matmul, None)  # type: ignore[arg-type]
+WITHOUT_SOLVES = rules.Solver(None, None, matmul, None)  # type: ignore[arg-type]
 
 
 def _through_truncation(G_A: Tensor, A: Tensor, kept: Tensor) -> Sequence[Tensor]:

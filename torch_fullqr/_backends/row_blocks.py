@@ -34,10 +34,10 @@ class Short(NamedTuple):
     alike: bool = False  # whether that one is known to have no light rows
 
 
-def shorten(A: Tensor, b: Tensor) -> Short:
-    """The problem itself, if it gains nothing from blocks."""
-    m, count = A.shape[-2], block_count(A, b)
-    if count < 2:
+def shorten(A: Tensor, b: Tensor, always: bool = False) -> Short:
+    """If it gains nothing from blocks: the problem itself, or if `always` its triangle."""
+    m, count = A.shape[-2], max(block_count(A, b), 1)
+    if count == 1 and not always:
         return Short(A, b)
     count -= count % min(count, torch.get_num_threads())
     used = m - m % count

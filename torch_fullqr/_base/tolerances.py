@@ -25,6 +25,9 @@ _NEGLIGIBLE = 8
 # A matrix near overflow is scaled by this. It leaves room for columns of four million such entries,
 # and costs digits only in entries that are within its reciprocal of underflow.
 HEADROOM = 2.0**-12
+# So many vectors of standard normal entries, taken together, fall short of length 1 along a given
+# direction in less than one case in ten million.
+PROBES = 16
 
 
 class Regularity(NamedTuple):
@@ -108,6 +111,15 @@ def rank_rule(
     negligible = negligible_ratio(dtype) if warns and rtol is None else 0.0
     regular = Regularity(clear, least, underflow_tolerance(dtype), LIKE_SIZE, negligible)
     return RankRule(regular, noise, slack, _GRADED, blocked_error, -1.0 if rtol is None else rtol)
+
+
+def driver_rtol(dtype: torch.dtype, size: int, rcond: float | None) -> float:
+    """A ratio of singular values above which torch's SVD finds full rank.
+
+    The margin is for its rounding, and for the eps that LAPACK puts for an `rcond` up to zero.
+    """
+    eps = torch.finfo(dtype).eps
+    return (eps * size if rcond is None else max(rcond, 0)) + 4 * eps
 
 
 @lru_cache

@@ -38,6 +38,23 @@ SMALLEST_REFLECTOR_BLOCK = 64
 # and their rounding.
 GATHERED_ROWS, GATHERED_PER_COLUMN = 4096, 16
 
+# torch's rank rules
+
+# Up to this many entries, torch solves one system as soon as a call of our kernel does.
+SMALL_LSTSQ = 2048
+# From this many multiply-adds on, a few further calls cost little.
+MUCH_WORK = 1 << 21
+# The kernel's estimate fails for about one square Gaussian matrix in ten once `rtol n^1.5` is this.
+LOOK_FROM_RTOL = 0.02
+# After this many steps a second look at R overrates a condition number by up to about 3, so it is
+# not tried where less than the second number is asked for.
+LOOK_STEPS, LEAST_CONDITION = 8, 8
+# From the first ratio of its sides, torch's SVD gets only the triangle of a matrix. From the second
+# the kernel does too: factoring that again adds at most a quarter, and a failure then costs little.
+LONG_RATIO, TALL_RATIO = 2, 3
+# A plan keeps an identity up to this size, where making one is a good part of the call.
+KEPT_IDENTITY = 32
+
 # GPUs. These follow from the hardware's documented limits; none has been tuned on one.
 
 # The most entries, and the longest side, of a matrix that gets at most one block of threads. Beyond
