@@ -480,6 +480,15 @@ def test_a_deficient_matrix_costs_only_its_own_time(name, launched, left_to_torc
         assert inverted == ([(1, 6, 4)] if name == "lstsq" else [])
 
 
+@pytest.mark.parametrize("name", ["lstsq", "pinv"])
+def test_a_repeated_backward_pass_still_sees_a_deficient_matrix(name):
+    ours, theirs = (solvers(module)[name] for module in (linalg, torch.linalg))
+    matrices, B = mixed(6, 4, torch.float64), randn(6, 2)
+    with select.force():  # so that the regular matrix is the first with this layout
+        for i in (0, 2, 1, 0):
+            assert_close(*(with_gradients(f, matrices[i], B) for f in (ours, theirs)))
+
+
 def test_residuals_have_torchs_derivative_where_the_kernel_declines(left_to_torch):
     A, b = conditioned((2,), 6, 3), randn(2, 6)
     A[0, :3] *= 1e-5

@@ -43,6 +43,7 @@ class Driver(Solver):
 
     kernel = backend.SIGNATURE
     constants = "rank", "singular_values", "regular", "factors"
+    repeats = True
     waits = True  # torch reads the solver's error code
 
     @classmethod
@@ -83,7 +84,8 @@ def _by_inverse(state: State) -> tuple[rules.Solver, Tensor, Tensor]:
     M, P = A.mH if is_adjoint(A, B) else A, X if B is None else pinv(A)
     maps = partial(solve, M, P), partial(solve, M.mH, P.mH)
     solver = rules.Solver(*maps, Tensor.matmul, A.real.new_ones(()))
-    return solver, *((X, residual) if B is None else solver.solve(B))
+    X, residual = (X, residual) if B is None else solver.solve(B)
+    return solver, X, residual
 
 
 def _with_columns(*values: Any) -> tuple[Any, ...]:

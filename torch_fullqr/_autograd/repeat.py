@@ -24,7 +24,7 @@ from .._base import tuning
 from .._base.torch_private import is_unobserved
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-# From the tensors of a call, its results; or None if the kernel sounded its alarm.
+# From the tensors of a call, its results; or None if its values need more than the launch.
 Replay = Callable[[tuple[Any, ...]], Any]
 _NONE = None, None
 _OPTIONS = (bool, int, float, str, tuple, type(None))
@@ -193,6 +193,12 @@ def _replay(events: list[Any], given: Sequence[Any], result: Any) -> Replay | No
         match [event for event in events if not isinstance(event, Fixed)]:
             case [Launched() as launch]:
                 return _launch_again(launch, given, tail, result)
+            case [select.Looked(flags, True), Launched() as launch]:
+                (place,), again = (
+                    _places([flags], given),
+                    _launch_again(launch, given, tail, result),
+                )
+                return lambda tensors: again(tensors) if select.is_done(tensors[place]) else None
             case [Launched() as launch, Applied() as applied]:
                 return _apply_again(applied, launch, given, tail, result)
     except _UnrepeatableError:

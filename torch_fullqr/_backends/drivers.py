@@ -91,7 +91,7 @@ def lacks_rank(rank: Tensor, full: int) -> bool:
     if is_dynamo_compiling() or (ranks := beneath(rank)) is None:
         return False
     if ranks.ndim == 0:
-        return int(ranks.tolist()) < full
+        return ranks.item() < full
     with outside_transforms():
         return bool((ranks < full).any())
 
@@ -172,7 +172,7 @@ def _is_long(A: Tensor, ratio: int) -> bool:
 def _solved(A: Tensor, B: Tensor | None, rcond: Any, driver: str | None) -> Sequence[Any]:
     """torch's four results. Only the first is there without B."""
     if B is not None:
-        return lstsq(A, B, rcond, driver=driver)  # type: ignore[no-any-return]
+        return lstsq(A, B, rcond, driver=driver)
     inverse = pinv(A, rtol=rcond)
     return inverse.mH if is_adjoint(A, B) else inverse, None, None, None
 
@@ -227,7 +227,7 @@ def _all_by_torch(arguments: Sequence[Any]) -> tuple[Any, ...]:
 def _singular_values(R: Tensor, done: Tensor) -> Tensor:
     """Of the triangles that are `done`. The others may hold anything."""
     if select.is_done(done):
-        return svdvals(R)  # type: ignore[no-any-return]
+        return svdvals(R)
     values = R.real.new_empty(R.shape[:-1])
     if done.any():
         chosen = done[..., 0, 0] != 0
@@ -252,7 +252,8 @@ def _attempt(_: Kernel, arguments: Sequence[Any]) -> native.Run:
     def attempt(arguments: Sequence[Any]) -> tuple[Any, ...]:
         A, B, rows = arguments[:3]
         given = A, B if B is not None else _unit(A) if unit is None else unit, rows
-        X, residual, squares, rank, regular, factors, _ = launch(given)
+        outputs: Any = launch(given)
+        X, residual, squares, rank, regular, factors, _ = outputs
         done, values = regular, None
         if B is None:
             squares = squares if keep else None
@@ -270,7 +271,7 @@ def _attempt(_: Kernel, arguments: Sequence[Any]) -> native.Run:
     return attempt
 
 
-def _whole(attempt: native.Run, arguments: Sequence[Any]) -> tuple[Any, ...]:
+def _whole(attempt: Any, arguments: Sequence[Any]) -> tuple[Any, ...]:
     found, done = attempt((arguments[0], arguments[1], None))
     return found if select.is_done(done) else _finished(found, done, arguments)
 

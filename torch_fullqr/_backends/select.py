@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -227,10 +227,19 @@ def run(kernel: Kernel, arguments: Sequence[Any], plan: Planner = plan) -> tuple
         return planned(arguments)
 
 
+class Looked(NamedTuple):
+    """An event for the journal."""
+
+    flags: Tensor
+    all_set: bool
+
+
 def is_done(done: Tensor) -> bool:
     """Whether all of these flags on the CPU are set."""
-    journal.note("a look at values")
-    return bool(done.item() if done.numel() == 1 else done.all())
+    found = bool(done.item() if done.numel() == 1 else done.all())
+    if journal.open_journals:
+        journal.note(Looked(done, found))
+    return found
 
 
 def finish(
