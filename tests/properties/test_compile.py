@@ -197,13 +197,13 @@ def test_just_the_operators_that_read_values_are_kept_out_of_cuda_graphs():
         for name, cls in registry.OPERATORS.items()
         if torch.Tag.cudagraph_unsafe in cls.overload.tags
     }
-    assert waiting == {"refuse", "linalg_lstsq", "linalg_least_squares"}
-    # These branch on a status that they hold on the host.
-    assert tagged == waiting | {
-        "constrained",
-        "constrained_pullback",
-        "constrained_pushforward",
-    } | {"linalg_least_squares_pullback", "linalg_least_squares_pushforward"}
+    assert waiting == {"refuse", "linalg_least_squares"}
+    # These branch on a status that they hold on the host, or call an operator that waits.
+    assert tagged - waiting == {
+        *("constrained", "constrained_pullback", "constrained_pushforward"),
+        *("linalg_lstsq", "linalg_least_squares_pullback", "linalg_least_squares_pushforward"),
+    }
+    assert waiting <= tagged
 
 
 def test_every_operator_is_fit_for_compilation():

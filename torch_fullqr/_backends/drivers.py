@@ -119,7 +119,7 @@ def _test(A: Tensor, rcond: float | None, driver: str | None) -> _Test | None:
     lenient = rule._replace(regular=strict._replace(noise=rule.noise, rtol=0.0))
     if driver == "gels":  # which decides no rank, and fails only at a singular matrix
         return _Test(lenient)
-    if strict.rtol * k**1.5 < tuning.LOOK_FROM_RTOL or A.numel() * k < tuning.MUCH_WORK:
+    if strict.rtol * k**1.5 < tuning.LOOK_FROM_RTOL or A.numel() * k < tuning.LOOK_FROM_WORK:
         return _Test(rule) if strict.rtol * k < 1 else None
     if by_pivots:  # what the columns of the largest volume may lose (Gu and Eisenstat 1996)
         rtol *= (1 + m * (n - m)) ** 0.5
@@ -235,6 +235,12 @@ def _singular_values(R: Tensor, done: Tensor) -> Tensor:
     return values
 
 
+def _total(X: Tensor) -> float:
+    if (count := X.numel()) == 1:
+        return X.item()
+    return sum(X.flatten().tolist()) if count <= tuning.FEW_NUMBERS else X.sum().item()
+
+
 def _attempt(_: Kernel, arguments: Sequence[Any]) -> native.Run:
     """Plans the kernel's part, which gives `Results`, and for which matrices they hold.
 
@@ -246,7 +252,6 @@ def _attempt(_: Kernel, arguments: Sequence[Any]) -> native.Run:
     options = test.rule, is_adjoint(A, B), keep, keep or with_R, True
     sides = _unit(A) if B is None else B
     launch = select.plan(LEAST_SQUARES, (A, sides, rows, *options))
-    is_single = sides.numel() == A.shape[-2]
     unit = sides if B is None and k <= tuning.KEPT_IDENTITY else None
 
     def attempt(arguments: Sequence[Any]) -> tuple[Any, ...]:
@@ -257,7 +262,7 @@ def _attempt(_: Kernel, arguments: Sequence[Any]) -> native.Run:
         done, values = regular, None
         if B is None:
             squares = squares if keep else None
-        elif not isfinite((squares if is_single else squares.sum()).item()):
+        elif not isfinite(_total(squares)):
             # What a NaN or an infinity in B does is left to torch, which may raise.
             done = done * squares.reshape(*done.shape[:-1], -1).sum(-1, keepdim=True).isfinite()
         if with_R:

@@ -236,7 +236,10 @@ class Looked(NamedTuple):
 
 def is_done(done: Tensor) -> bool:
     """Whether all of these flags on the CPU are set."""
-    found = bool(done.item() if done.numel() == 1 else done.all())
+    if (count := done.numel()) == 1:
+        found = bool(done.item())
+    else:
+        found = all(done.flatten().tolist()) if count <= tuning.FEW_NUMBERS else bool(done.all())
     if journal.open_journals:
         journal.note(Looked(done, found))
     return found

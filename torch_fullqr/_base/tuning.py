@@ -18,6 +18,8 @@ WAKING_WORK, ENTRY_WORK = 65536, 16
 SHARED_BYTES = 1 << 18
 # From this many matrices on, a kernel gains more on torch's loop over them than its call costs.
 MANY_MATRICES = 128
+# Python goes through so many numbers sooner than torch starts a reduction.
+FEW_NUMBERS = 16
 
 # Long problems and large matrices
 
@@ -42,12 +44,13 @@ GATHERED_ROWS, GATHERED_PER_COLUMN = 4096, 16
 
 # Up to this many entries, torch solves one system as soon as a call of our kernel does.
 SMALL_LSTSQ = 2048
-# From this many multiply-adds on, a few further calls cost little.
+# From this many multiply-adds on, the calls that reduce a long matrix cost little.
 MUCH_WORK = 1 << 21
-# The kernel's estimate fails for about one square Gaussian matrix in ten once `rtol n^1.5` is this.
-LOOK_FROM_RTOL = 0.02
-# After this many steps a second look at R overrates a condition number by up to about 3, so it is
-# not tried where less than the second number is asked for.
+# The kernel's estimate fails for about one square Gaussian matrix in ten once `rtol n^1.5` is the
+# first number. A second look at R repays its calls from the second, in multiply-adds.
+LOOK_FROM_RTOL, LOOK_FROM_WORK = 0.02, 1 << 22
+# After this many steps that look overrates a condition number by up to about 3, so it is not tried
+# where less than the second number is asked for.
 LOOK_STEPS, LEAST_CONDITION = 8, 8
 # From the first ratio of its sides, torch's SVD gets only the triangle of a matrix. From the second
 # the kernel does too: factoring that again adds at most a quarter, and a failure then costs little.
