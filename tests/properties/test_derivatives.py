@@ -1,7 +1,8 @@
 import pytest
 import torch
-from operators import SHAPES, each_differentiable, scalar_loss
+from operators import SHAPES, each_differentiable, scalar_loss, with_gradients
 from support import DOUBLES, assert_near, check_derivatives, each_dtype
+from torch.autograd import forward_ad
 from torch.func import grad, hessian, jacfwd, jacrev, jvp
 
 import torch_fullqr as fq
@@ -49,6 +50,18 @@ def test_second_derivatives_agree_in_all_four_orders(op, shape):
     assert_near((H * D).sum((-2, -1)), expected, 1e-6)
     for outer, inner in [(jacfwd, jacfwd), (jacrev, jacfwd), (jacrev, jacrev)]:
         assert_near(outer(inner(loss))(X), H, 1e-10)
+
+
+@each_differentiable
+def test_tangents_pass_through_a_backward_pass_that_is_not_recorded(op):
+    X, *others = op.sample()
+    D = torch.randn_like(X)
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(X.requires_grad_(), D)
+        (G,) = torch.autograd.grad(scalar_loss(op)(dual, *others), dual)
+        found = forward_ad.unpack_dual(G).tangent
+    up, down = (with_gradients(op, [X + h * D, *others])[-1 - len(others)] for h in (1e-6, -1e-6))
+    assert_near(found, (up - down) / 2e-6, 1e-6)
 
 
 @each_differentiable

@@ -41,7 +41,8 @@ def _vjp(function: Function, inputs: list[Tensor], cotangents: Optionals) -> Opt
     recorded = torch.is_grad_enabled()
     with own_autograd():
         # One input may depend on another. Views tell the partial derivatives apart.
-        views = [X.view_as(X) if recorded else X.detach() for X in inputs]
+        followed = recorded or forward_mode_active()  # `detach` would drop the tangents too
+        views = [X.view_as(X) if followed else X.detach() for X in inputs]
         outputs = weighed(*(X.requires_grad_() for X in views))
         if not outputs:
             return [None] * len(inputs)
