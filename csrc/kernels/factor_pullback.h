@@ -58,7 +58,9 @@ class ThinPullback {
     return weak_;
   }
 
-  FULLQR_FN MaskOf<E> drops_a_pivot() const { return weak_ ? pivots_.has_dropped() : MaskOf<E>{}; }
+  FULLQR_FN MaskOf<E> doubts_a_pivot(View<E> R) const {
+    return weak_ ? pivots_.has_doubtful(R) : MaskOf<E>{};
+  }
 
   // Masks what lies below the diagonal in the rows of G_R from `first` on.
   FULLQR_FN void keep_usable(Matrix<E> rows, Index first) const {
@@ -132,7 +134,7 @@ class ThinPullback {
   bool complete_, weak_ = false;
 };
 
-// Q has k or m columns. The alarm is for a dropped pivot whose share G_Q cannot hold.
+// Q has k or m columns. The alarm is for a doubtful pivot, whose share G_Q may not hold.
 template <class Team>
 FULLQR_FN void qr_pullback_kernel(Team& team, const QrPullbackCall& call) {
   const Index m = call.Q.rows, n = call.R.cols, k = min(m, n), p = call.Q.cols - k;
@@ -158,7 +160,7 @@ FULLQR_FN void qr_pullback_kernel(Team& team, const QrPullbackCall& call) {
       fill(team, G_Q1, 0);
     }
     const bool last_rows = thin.prepare(R, team.read(G_R1_in), false) && G_R_in;
-    if (G_Q_in && m > k && !p) sound(call.alarm, thin.drops_a_pivot());
+    if (G_Q_in && m > k && !p) sound(call.alarm, thin.doubts_a_pivot(R));
     // The complement's workspace is free by now.
     const auto G_R2 = complement.Z.block(0, 0, last_rows ? p : 0, k);
     const auto Q2 = last_rows ? team.read(Q_in).block(0, k, m, p) : Q1;
@@ -201,7 +203,7 @@ struct Expanded {
   }
 };
 
-// The alarm is for a dropped pivot.
+// The alarm is for a doubtful pivot.
 template <class Team>
 FULLQR_FN void geqrf_pullback_kernel(Team& team, const GeqrfPullbackCall& call) {
   using E = typename Team::Element;
@@ -235,7 +237,7 @@ FULLQR_FN void geqrf_pullback_kernel(Team& team, const GeqrfPullbackCall& call) 
     team.each(m, k, [=](Index i, Index j) { G(i, j) = -G(i, j); });
     solve_lower(team, G, parts.U.adjoint(), inverse.view());
     thin.prepare(parts.R.view(), G_packed, true);
-    sound(call.alarm, thin.drops_a_pivot());
+    sound(call.alarm, thin.doubts_a_pivot(parts.R.view()));
     thin(G_A, parts.Q1.view(), parts.R.view(), true, {});
     team.flush(G_A_out);
   }

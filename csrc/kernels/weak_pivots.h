@@ -57,9 +57,15 @@ class WeakPivots {
   // The reciprocals of the pivots. A zero leaves a dropped one out of a solve.
   FULLQR_FN View<E> inverse() const { return inverse_.view(); }
 
-  FULLQR_FN MaskOf<E> has_dropped() const {
+  // Whether some pivot is dropped, or is about rounding error beside the rows from its own on.
+  FULLQR_FN MaskOf<E> has_doubtful(View<E> R) const {
     MaskOf<E> found{};
-    for (Index j = 0; j < inverse_.rows; ++j) found = found | (real(inverse_[j]) == Real{});
+    Real later{};
+    for (Index j = R.rows - 1; j >= 0; --j) {
+      for (Index l = j; l < R.cols; ++l) later = max(later, magnitude(R(j, l)));
+      const auto faint = abs(real(R(j, j))) <= constant<Real>(8) * tolerance_ * later;
+      found = found | faint | (real(inverse_[j]) == Real{});
+    }
     return found;
   }
 
