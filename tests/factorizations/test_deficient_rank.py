@@ -1,12 +1,14 @@
 """Q and R have no derivative at deficient rank, but a loss of `R^H R` or of `Q R` has one."""
 
 import warnings
+from functools import partial
+from itertools import pairwise
 
 import pytest
 import torch
 from structured import deficient, product
 from support import assert_near, double, each_dtype, eps, randn
-from torch.func import jvp
+from torch.func import jacfwd, jvp, vmap
 
 import torch_fullqr as fq
 
@@ -88,16 +90,11 @@ def test_the_other_factorizations(dtype, m, n):
 @each_dtype(DTYPES)
 def test_a_tall_reduced_q_and_the_packed_form(dtype, path):
     """They hold the answer as long as rounding leaves the pivots nonzero and in tiny rows."""
-
-    def through_geqrf(A):
-        a, tau = fq.geqrf(A)
-        return fq.householder_product(a, tau) @ a[..., : A.shape[-1], :].triu()
-
     names = ["rank 1", "rank 2", "tiny rows"]
     A = torch.stack([deficient(30, 6, dtype)[name] for name in names])
     for B in (A, product(64, 32, 4, dtype)[None]):
         assert_same_derivatives(lambda A: torch.matmul(*fq.qr(A)), same, B)
-        assert_same_derivatives(through_geqrf, same, B)
+        assert_same_derivatives(packed, same, B)
     A = torch.stack([deficient(30, 6, dtype)[name] for name in [*names, "zero last column"]])
     assert_same_derivatives(lambda A: gram(fq.geqrf(A).a.triu()), gram, A)
     assert_same_derivatives(lambda A: gram(fq.compact_wy(A).R), gram, A)
@@ -201,17 +198,120 @@ def test_any_other_gradient_is_finite_and_ignores_the_neighbours(dtype, path):
     assert_near(alone[-1], found[-1], 100 * eps(dtype) if path in ("portable", "lapack") else 0)
 
 
-def test_anomaly_detection_warns_of_the_gradient_that_cannot_be_had(path):
+def reduced(A):
+    return torch.matmul(*fq.qr(A))
+
+
+def packed(A):
+    a, tau = fq.geqrf(A)
+    return fq.householder_product(a, tau) @ a[..., : A.shape[-1], :].triu()
+
+
+@pytest.fixture
+def on_the_cpu(seeded_on_device):
+    """Elsewhere a warning would have to wait for the values."""
+    with torch.device("cpu"):
+        yield
+
+
+def assert_right_or_warned(derivative, expected):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        found = derivative()
+    if not any("may be far off" in str(warning.message) for warning in said):
+        assert_near(found, expected, 2000 * eps(found.dtype))
+
+
+@each_dtype(DTYPES)
+@pytest.mark.parametrize("function", [reduced, packed])
+@pytest.mark.usefixtures("on_the_cpu")
+def test_a_derivative_through_a_tall_q_is_right_or_warns(function, dtype, path):
+    X, Y = randn(4, 2, dtype=dtype), randn(5, 2, dtype=dtype)
+    blocks = [torch.block_diag(X.repeat(1, 2), Y), torch.block_diag(X.mT, Y)]
+    for A in (*deficient(9, 6, dtype).values(), *blocks):
+        W = torch.randn_like(A)
+        assert_right_or_warned(partial(gradient, function, A, W), W)
+        assert_right_or_warned(lambda A=A, W=W: jvp(function, (A,), (W,))[1], W)
+
+
+@pytest.mark.parametrize("function", [reduced, packed])
+@pytest.mark.usefixtures("on_the_cpu")
+def test_a_column_of_noise_warns_only_if_the_gradient_is_lost(function, path):
+    A, W = randn(8, 4) * double([1, 1e-16, 1, 1]), randn(8, 4)
+    with pytest.warns(RuntimeWarning, match="column 1"):
+        gradient(function, A, W)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found = gradient(lambda A: fq.qr(A).Q, A, W)  # which is truly huge
+    assert_near(found, gradient(lambda A: torch.linalg.qr(A).Q, A, W), 1e-12)
+
+
+@pytest.mark.parametrize("same_state", [False, True])
+@pytest.mark.parametrize("qr", [fq.qr, fq.linalg.qr], ids=["qr", "linalg"])
+@pytest.mark.usefixtures("on_the_cpu")
+def test_a_sweep_over_a_sum_of_matrix_product_states(qr, same_state):
+    def whole(cores, sweep):
+        state, carried = torch.ones(1, 1).double(), torch.ones(1, 1).double()
+        for core in cores:
+            core = (carried @ core.flatten(1)).reshape(-1, core.shape[-1])
+            core, carried = qr(core) if sweep else (core, torch.eye(core.shape[-1]).double())
+            state = (state @ core.reshape(state.shape[-1], -1)).reshape(-1, core.shape[-1])
+        return state @ carried
+
+    for bonds in ([1, 2, 2, 2, 2, 1], [1, 1, 2, 3, 2, 1], [1, 2, 1, 1, 2, 1]):
+        cores = []
+        for left, right in pairwise(bonds):
+            first = randn(3, left, right)
+            second = first if same_state else randn(3, left, right)
+            cores.append(torch.stack([*map(torch.block_diag, first, second)], 1))
+        cores[0], cores[-1] = cores[0].sum(0, keepdim=True), cores[-1].sum(-1, keepdim=True)
+        W = randn(3**5, 1)
+        for i, core in enumerate(cores):
+
+            def function(core, sweep, i=i, cores=cores):
+                return whole([*cores[:i], core, *cores[i + 1 :]], sweep)
+
+            found, expected = (partial(function, sweep=sweep) for sweep in (True, False))
+            assert_right_or_warned(partial(gradient, found, core, W), gradient(expected, core, W))
+
+
+@pytest.mark.usefixtures("on_the_cpu")
+def test_the_warning_names_the_column_in_every_mode(path):
     A = double([[[1, 0], [0, 1], [0, 0]], [[1, 0], [0, 0], [0, 0]]])
-    with torch.autograd.set_detect_anomaly(True):
-        with pytest.warns(RuntimeWarning, match=r'column 1 of matrix \(1,\).*mode "complete"'):
-            gradient(lambda A: torch.matmul(*fq.qr(A)), A)
-        with pytest.warns(RuntimeWarning, match="geqrf: column 1 depends"):
-            gradient(lambda A: fq.geqrf(A).a, A[1])
-        with pytest.warns(RuntimeWarning, match="second derivatives are not reliable"):
-            torch.autograd.functional.hvp(lambda A: fq.qr(A, "r").R.square().sum(), A[1], A[0])
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            gradient(lambda A: torch.matmul(*fq.qr(A)), A[0])
-            gradient(lambda A: torch.matmul(*fq.full_qr(A)), A)
-            gradient(lambda A: fq.qr(A).R, A)
+    with pytest.warns(RuntimeWarning, match=r'column 1 of matrix \(1,\).*mode "complete".*noise'):
+        gradient(reduced, A)
+    with pytest.warns(RuntimeWarning, match="geqrf: column 1 depends"):
+        gradient(lambda A: fq.geqrf(A).a, A[1])
+    of_sum = torch.func.grad(lambda A: reduced(A).sum())
+    for derivative in (vmap(of_sum), vmap(lambda A: jvp(reduced, (A,), (A,))), jacfwd(of_sum)):
+        with pytest.warns(RuntimeWarning, match="column 1"):
+            derivative(A)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_no_warning_where_the_derivative_is_right(path):
+    A = batch(7, 4, torch.float64)
+    assert_same_derivatives(lambda A: torch.matmul(*fq.full_qr(A)), same, A)
+    assert_same_derivatives(lambda A: gram(fq.qr(A, "r").R), gram, A)
+    assert_same_derivatives(lambda A: gram(fq.qr(A).R), gram, A, forward=False)
+    assert_same_derivatives(reduced, same, batch(4, 7, torch.float64))
+    assert_same_derivatives(reduced, same, A[-1])
+    A = deficient(7, 4, torch.float64)["zero last column"]
+    assert_same_derivatives(lambda A: gram(fq.geqrf(A).a.triu()), gram, A, forward=False)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("on_the_cpu")
+def test_a_compiled_backward_pass_warns_only_if_q_is_used():
+    A, options = batch(7, 4, torch.float64), {"fullgraph": True, "backend": "aot_eager"}
+    with pytest.warns(RuntimeWarning, match="may be far off"):
+        gradient(torch.compile(reduced, **options), A)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        gradient(torch.compile(lambda A: gram(fq.qr(A).R), **options), A)
+
+
+def test_anomaly_detection_warns_of_second_derivatives(path):
+    A = double([[1, 0], [0, 0], [0, 0]])
+    with torch.autograd.set_detect_anomaly(True), pytest.warns(RuntimeWarning, match="second der"):
+        torch.autograd.functional.hvp(lambda A: fq.qr(A, "r").R.square().sum(), A, A + 1)

@@ -1,6 +1,6 @@
 """What the derivatives of `qr` and `geqrf` share: their own derivatives, and their warnings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -13,9 +13,14 @@ from .._backends.signatures import WEAK_PIVOTS
 from .._base.tolerances import pivot_tolerance
 from .._base.torch_private import beneath, forward_mode_active, is_plain
 from .._base.warning import warn
-from .._rules.weak_pivots import find_weak_pivots
+from .._rules.norms import magnitudes
+from .._rules.weak_pivots import faint_pivots, find_weak_pivots
 from .fused import Function, Fused, by_kind
 from .operator import Constant, Optionals, Tensors, or_zeros
+
+Judge = Callable[[Tensor, Tensor], Tensor]  # dropped, faint -> the pivots whose share is lost
+# Rounding errors of this share of a gradient's largest entry are cause to warn.
+_FAR_OFF = 0.01
 
 
 def _warn_at(columns: Tensor, caller: str, consequence: str) -> None:
@@ -26,11 +31,17 @@ def _warn_at(columns: Tensor, caller: str, consequence: str) -> None:
         warn(f"{caller}: column {column}{where} depends on the earlier ones, so {consequence}")
 
 
-def _warn_of_dropped(R: Tensor, m: int, caller: str, where: Tensor | bool = True) -> None:
-    """For a tall reduced Q or a packed form, whose derivatives lack a dropped pivot's share."""
-    if pivots := find_weak_pivots(R.triu(), m, pivot_tolerance(R.dtype)):
+def _warn_of_lost(R: Tensor, m: int, caller: str, lost: Judge | None = None) -> None:
+    """For a tall reduced Q or a packed form, whose derivatives may lack a pivot's share.
+
+    Without a judge, that is each dependent one that is dropped or faint.
+    """
+    R = R.triu()
+    if pivots := find_weak_pivots(R, m, pivot_tolerance(R.dtype)):
+        dropped, faint = pivots.dropped, faint_pivots(R, pivots)
+        columns = lost(dropped, faint) if lost else dropped | (faint & pivots.dependent)
         _warn_at(
-            pivots.dropped[..., : m - 1] & where,  # a last row has nothing to lack
+            columns[..., : m - 1],  # a last row has nothing to lack
             caller,
             "the derivative misses the changes of A that raise its rank, and may be far off. Use "
             '`qr` in mode "complete", or add noise of about sqrt(eps) times its size to A.',
@@ -38,7 +49,7 @@ def _warn_of_dropped(R: Tensor, m: int, caller: str, where: Tensor | bool = True
 
 
 class _Strong(Constant):
-    """Whether R has no weak pivot. If `caller` is named, a dropped one is cause to warn."""
+    """Whether R has no weak pivot. If `caller` is named, a lost one is cause to warn."""
 
     kernel = Kernel(
         "strong_pivots",
@@ -57,7 +68,7 @@ class _Strong(Constant):
             else (R.new_ones(R[..., :1, :1].shape, dtype=torch.bool),)
         )
         if caller and weak.any():
-            _warn_of_dropped(R, m, caller)
+            _warn_of_lost(R, m, caller)
         return (~weak,)
 
 
@@ -88,9 +99,9 @@ class FactorPullback(Fused):
         return "geqrf"
 
     @staticmethod
-    def uses_q(arguments: Sequence[Any]) -> Tensor | bool:
-        """For each matrix, as a vector of one entry: whether the loss may depend on its Q."""
-        return True
+    def weights(arguments: Sequence[Any]) -> tuple[Tensor, Tensor]:
+        """For each pivot: the size of what it divides, and whether the loss needs its share."""
+        raise NotImplementedError
 
     @staticmethod
     def tangents(factors: Sequence[Tensor], dA: Tensor) -> Tensors:
@@ -109,8 +120,16 @@ class FactorPullback(Fused):
     def compute(cls, arguments: Sequence[Any]) -> Tensors:
         G_A, *alarm = super().compute(arguments)
         if alarm and (caller := cls.incomplete(arguments)):
-            used = cls.uses_q(arguments)
-            _warn_of_dropped(arguments[cls.holder], arguments[0].shape[-2], caller, used)
+            R = arguments[cls.holder]
+
+            def lost(dropped: Tensor, faint: Tensor) -> Tensor:
+                # A faint pivot does no harm if the gradient is truly as large as its reciprocal.
+                sizes, needed = cls.weights(arguments)
+                errors = torch.finfo(R.dtype).eps * sizes / R.diagonal(dim1=-2, dim2=-1).abs()
+                far_off = errors > _FAR_OFF * magnitudes(G_A).amax((-2, -1)).unsqueeze(-1)
+                return torch.where(dropped, needed, faint & far_off)
+
+            _warn_of_lost(R, arguments[0].shape[-2], caller, lost)
         return (G_A,)
 
     @classmethod

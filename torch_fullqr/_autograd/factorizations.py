@@ -12,8 +12,10 @@ from .._backends.signatures import Signs
 from .._base.tolerances import pivot_tolerance
 from .._base.torch_private import encloses_autograd
 from .._rules import qr as rules
+from .._rules.norms import magnitudes
 from .._rules.reflectors import unitarity_curvature
 from .._rules.triangular import front, top
+from .._rules.weak_pivots import largest_from_here
 from .arithmetic import matmul, on_kernels
 from .factor_pullback import FactorPullback, by_pivots
 from .fused import Fused
@@ -53,9 +55,14 @@ class QRPullback(FactorPullback):
         return "qr" if G_Q is not None and Q.shape[-2] > Q.shape[-1] else ""
 
     @staticmethod
-    def uses_q(arguments: Sequence[Any]) -> Tensor:
-        _, _, _, G_Q, *_ = arguments  # a compiled graph passes zeros for an unused output
-        return (G_Q != 0).flatten(-2).any(-1, keepdim=True)
+    def weights(arguments: Sequence[Any]) -> tuple[Tensor, Tensor]:
+        _, R, _, G_Q, G_R, _ = arguments
+        sizes = magnitudes(G_Q).amax(-2)
+        # A compiled graph passes zeros for an unused Q. So does a loss of `Q R` if R is zero.
+        used = sizes.any(-1)
+        if G_R is not None:
+            used |= ~R.flatten(-2).any(-1) & G_R.flatten(-2).any(-1)
+        return sizes, used.unsqueeze(-1)
 
     @staticmethod
     def tangents(factors: Sequence[Tensor], dA: Tensor) -> Tensors:
@@ -138,6 +145,16 @@ class GeqrfPullback(FactorPullback):
     kernel = signatures.GEQRF_PULLBACK
     rule = staticmethod(rules.geqrf_pullback)
     holder = 0
+
+    @staticmethod
+    def weights(arguments: Sequence[Any]) -> tuple[Tensor, Tensor]:
+        packed, tau, G_packed, G_tau, _ = arguments
+        k, of_G = tau.shape[-2], magnitudes(G_packed)
+        sizes = front(of_G.tril(-1), k).amax(-2).maximum(magnitudes(G_tau).squeeze(-1))
+        # A loss of R alone lacks nothing where R and its cotangent are zero from that row down.
+        rows = top((magnitudes(packed) + of_G).triu(), k).amax(-1)
+        needed = sizes.any(-1, keepdim=True) | (largest_from_here(rows, -1) > 0)
+        return largest_from_here(sizes, -1), needed
 
     @staticmethod
     def tangents(factors: Sequence[Tensor], dA: Tensor) -> Tensors:

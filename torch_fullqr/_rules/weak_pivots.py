@@ -23,7 +23,7 @@ class WeakPivots(NamedTuple):
     tolerance: float
 
 
-def _largest_from_here(sizes: Tensor, axis: int) -> Tensor:
+def largest_from_here(sizes: Tensor, axis: int) -> Tensor:
     return sizes.flip(axis).cummax(axis).values.flip(axis)
 
 
@@ -63,6 +63,13 @@ def find_weak_pivots(
     return WeakPivots(present.unsqueeze(-1), dependent, dropped, tolerance)
 
 
+def faint_pivots(R: Tensor, pivots: WeakPivots) -> Tensor:
+    """Which are about rounding error beside the rows from their own on. R is triangular."""
+    sizes = top(magnitudes(R), pivots.dropped.shape[-1])
+    later = largest_from_here(sizes.amax(-1), -1)
+    return sizes.diagonal(dim1=-2, dim2=-1) <= 8 * pivots.tolerance * later
+
+
 def usable_cotangent(G_R: Tensor, pivots: WeakPivots | None) -> Tensor:
     """Below the diagonal `G_R` cancels out unless a pivot is weak, and may hold anything."""
     upper = G_R.triu()
@@ -77,10 +84,10 @@ def noise_level(R: Tensor, G_Q1: Tensor | None, G_R: Tensor, pivots: WeakPivots)
     It is zero where there is no weak pivot to magnify it.
     """
     of_R, of_G_R = magnitudes(R.detach()), magnitudes(G_R.detach())
-    products = _largest_from_here(of_G_R, -2) * of_R + of_G_R * _largest_from_here(of_R, -2)
+    products = largest_from_here(of_G_R, -2) * of_R + of_G_R * largest_from_here(of_R, -2)
     terms = front(products.sum(-1), pivots.dependent.shape[-1])
     if G_Q1 is not None:
-        later = _largest_from_here(column_norms(G_Q1.detach()).squeeze(-2), -1)
+        later = largest_from_here(column_norms(G_Q1.detach()).squeeze(-2), -1)
         # Behind a dependent column lie tiny rows of R. If they went through another factorization,
         # they came back with the errors of the largest. Without G_R's lower part, though, they
         # leave tiny terms that count.
