@@ -12,7 +12,7 @@ from .._backends.availability import can_launch, is_built_for, is_large
 from .._backends.kernel import TEAMS, Kernel
 from .._backends.signatures import NULL_SPACE, NULL_SPACE_PULLBACK
 from .._base.tolerances import rank_rule
-from .._rules.norms import poison
+from .._rules.norms import column_scales, over, overflow_divisor, poison
 from .._rules.triangular import restore_rows, take_rows
 from .factorizations import QR
 from .fused import Fused, jvp, vjp
@@ -34,6 +34,8 @@ def basis(A: Tensor, rank: int) -> Tensor:
     """From operators that have every derivative. csrc/kernels/null_space.h chooses the same one."""
     if rank == A.shape[-1]:
         return A.mT[..., :0].clone()
+    if A.shape[-2] and not is_large(A):  # the basis does not depend on the scale
+        A = over(A, overflow_divisor(column_scales(A.detach()).amax(-1, keepdim=True)))
     n, positions = A.shape[-1], torch.arange(A.shape[-1], device=A.device)
     Q, T, Z, _, kept = Truncate.call(A, A.new_full((*A.shape[:-2], 1, 1), rank), None, 0)
     factors = Factored(truncated(A, kept) if rank < min(A.shape[-2:]) else A, Q, T, Z)

@@ -77,6 +77,7 @@ def order_columns(A: Tensor, rule: RankRule) -> tuple[Tensor, Tensor]:
 def tiny_columns(sizes: Tensor) -> Tensor:
     """From a row of norms: which columns are not zero, but could be rounding noise throughout."""
     longest = sizes.amax(-1, keepdim=True) if sizes.numel() else sizes
+    longest = longest.clamp(max=torch.finfo(sizes.dtype).max)  # a norm may overflow
     return (sizes > 0) & (sizes < negligible_ratio(sizes.dtype) * longest)
 
 
