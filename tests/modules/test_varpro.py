@@ -1,3 +1,4 @@
+import copy
 import io
 import sys
 
@@ -50,6 +51,27 @@ def test_every_result_passes_gradcheck_with_dependent_features():
     assert torch.autograd.gradgradcheck(function, inputs)
     coefficients = function(*inputs)[1]
     assert_near(coefficients[:2], coefficients[2:], 1e-12)
+
+
+@pytest.mark.parametrize("m", [512, 8192])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("of", ["loss", "prediction"])
+def test_the_gradient_in_single_precision_is_that_in_double(m, weighted, of, launched, device):
+    """The coefficients are huge, and magnify whatever the residual has in the features' range."""
+    x, w = 2 * torch.rand(m, 2) - 1, 0.5 + torch.rand(m)
+    y = 5 + torch.sin(5 * x[:, :1]) * torch.cos(4 * x[:, 1:])
+    basis = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh())
+
+    def gradient(dtype):
+        model = fq.VarPro(copy.deepcopy(basis).to(dtype), ridge=1e-8, bias=not weighted)
+        found = model(x.to(dtype), y.to(dtype), w.to(dtype) if weighted else None)
+        loss = found.loss if of == "loss" else (found.prediction - y).square().mean()
+        return torch.cat([G.flatten() for G in torch.autograd.grad(loss, [*model.parameters()])])
+
+    single = gradient(torch.float32)
+    assert ("reduce" in launched) == (m > 512 and device.type == "cpu")
+    expected = gradient(torch.float64)
+    assert (single - expected).norm() < 2e-3 * expected.norm()
 
 
 def test_lbfgs_recovers_decay_rates():
@@ -123,6 +145,14 @@ def test_torch_func_leaves_the_module_usable():
     G = torch.vmap(torch.func.grad(lambda y: model(x, y).loss))(y)
     assert_near(G[0], 2 * (y[0] - expected) / 9, 1e-13)
     assert_near(model.predict(x), expected, 1e-14)
+
+
+@pytest.mark.filterwarnings("ignore:Attempted to insert a get_attr")
+def test_linearize_spares_the_bias_too():
+    model, x, y = fq.VarPro(nn.Identity(), ridge=0.1, bias=True), randn(9, 2), 5 + randn(9)
+    dx, function = randn(9, 2), lambda x: model(x, y).coefficients
+    expected = (function(x + 1e-6 * dx) - function(x - 1e-6 * dx)) / 2e-6
+    assert_near(torch.func.linearize(function, x)[1](dx), expected, 1e-7)
 
 
 def test_a_missing_target_with_zero_weight_is_ignored():
