@@ -129,10 +129,78 @@ OPERATORS = [
     row("glm_cond", pair, differentiable=False),
 ]
 
-each_operator = pytest.mark.parametrize("op", OPERATORS, ids=lambda op: op.name)
-each_differentiable = pytest.mark.parametrize(
-    "op", [op for op in OPERATORS if op.differentiable], ids=lambda op: op.name
-)
+
+def is_marked(A):
+    """Which problems are to lose a rank. No small change alters that, and no neighbour."""
+    return A.detach()[..., :1, :1].real.sum((-2, -1), keepdim=True) > 0
+
+
+def marking(inputs):
+    """The same inputs with every other problem marked, from the first on."""
+
+    def marked(batch, m, n, dtype):
+        A, *others = inputs(batch, m, n, dtype)
+        wanted = torch.arange(A.shape[:-2].numel()).reshape(*batch, 1, 1) % 2 == 0
+        return [torch.where(is_marked(A) == wanted, A, -A), *others]
+
+    return marked
+
+
+def with_dependent_row(X, marked, noise=0.0):
+    """Where marked, the first row becomes half the last, plus `noise` times itself."""
+    first = torch.arange(X.shape[-2], device=X.device).unsqueeze(-1) == 0
+    return torch.where(marked & first, X[..., -1:, :] / 2 + noise * X, X)
+
+
+def lowered(A, noise=0.0):
+    if A.shape[-2] < A.shape[-1]:
+        return with_dependent_row(A, is_marked(A), noise)
+    return with_dependent_row(A.mT, is_marked(A), noise).mT
+
+
+def mixed(name, inputs, noise=0.0, **options):
+    plain = row(name, inputs, **options)
+    return Operator(
+        f"{plain.name}-mixed",
+        lambda A, *others: plain.function(lowered(A, noise), *others),
+        marking(inputs),
+    )
+
+
+def one_more_constraint(batch, m, n, dtype):
+    A, b, B, _ = constrained(batch, m, n, dtype)
+    return [A, b, *with_columns(2)(batch, B.shape[-2] + 1, n, dtype)]
+
+
+def redundant_lse(A, b, B, d):
+    return fq.lse_ex(A, b, *(with_dependent_row(X, is_marked(A)) for X in (B, d)))
+
+
+def lower_null_space(A):
+    """The matrices that keep their rank are cut to that of the others."""
+    return fq.null_space(lowered(A), rank=max(full_rank(A) - 1, 0))
+
+
+# A single problem is deficient, and a batch has both kinds. Each keeps its rank under any small
+# change of the inputs, so finite differences apply.
+MIXED = [
+    mixed("lstsq", with_columns(2)),
+    mixed("pinv", one),
+    mixed("project", with_vector, noise=1e-3, rtol=0.01),
+    mixed("lstsq", with_vector, noise=1e-3, rtol=0.01),
+    Operator("null_space-mixed", lower_null_space, marking(widened)),
+    Operator("lse_ex-mixed", redundant_lse, marking(one_more_constraint)),
+    mixed("glm_ex", model),
+]
+
+
+def each_of(rows):
+    return pytest.mark.parametrize("op", rows, ids=lambda op: op.name)
+
+
+each_operator = each_of(OPERATORS + MIXED)
+each_differentiable = each_of([op for op in OPERATORS + MIXED if op.differentiable])
+each_regular = each_of(OPERATORS)  # for what does not depend on the rank
 each_shape = pytest.mark.parametrize("shape", SHAPES)
 
 

@@ -3,7 +3,7 @@ from functools import cache
 
 import pytest
 import torch
-from operators import OPERATORS, SHAPES, each_operator, each_shape, with_gradients
+from operators import OPERATORS, SHAPES, each_operator, each_regular, each_shape, with_gradients
 from support import assert_near, each_dtype, eps, randn, wide
 from torch.testing import assert_close
 
@@ -47,7 +47,7 @@ LAYOUTS = {
 }
 
 
-@each_operator
+@each_regular
 def test_layout_changes_nothing_and_inputs_are_not_written(op, path):
     inputs = op.sample(dtype=torch.complex128, batch=(3, 2))
     expected = with_gradients(op, inputs)
@@ -73,7 +73,7 @@ def test_empty_shapes(op, batch, m, n):
     assert [X.shape for X in found] == [X.shape for X in on_meta]
 
 
-@each_operator
+@each_regular
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_is_computed_in_single(op, dtype):
     inputs = [X.to(dtype) for X in op.sample()]
@@ -82,7 +82,7 @@ def test_half_precision_is_computed_in_single(op, dtype):
     assert_close(op.outputs(*inputs), expected, rtol=0, atol=0)
 
 
-@each_operator
+@each_regular
 def test_integers_become_the_default_type_and_mixed_inputs_promote(op):
     inputs = [(20 * X).long() for X in op.sample()]
     assert_close(op.outputs(*inputs), op.outputs(*[X.float() for X in inputs]))
@@ -137,7 +137,7 @@ def test_what_is_contiguous_in_torch_is_contiguous_here(shape, dtype):
         assert ours.transpose(-1, -2).is_contiguous() >= theirs.transpose(-1, -2).is_contiguous()
 
 
-@each_operator
+@each_regular
 def test_misuse_is_named(op):
     first, *others = op.sample()
     name = op.name.split("-")[0]

@@ -3,7 +3,14 @@ from dataclasses import replace
 
 import pytest
 import torch
-from operators import each_differentiable, each_operator, each_shape, scalar_loss, with_gradients
+from operators import (
+    each_differentiable,
+    each_operator,
+    each_regular,
+    each_shape,
+    scalar_loss,
+    with_gradients,
+)
 from support import DOUBLES, each_dtype, randn
 from torch._subclasses import FakeTensorMode
 from torch.func import functionalize, grad, jvp, vmap
@@ -106,7 +113,7 @@ def test_symbolic_trace_needs_the_functions_as_leaves():
     assert_close(torch.fx.GraphModule({}, graph)(A), torch.linalg.qr(A).R.abs())
 
 
-@each_operator
+@each_regular
 def test_a_first_call_on_fake_tensors_leaves_nothing_behind(op):
     inputs = op.sample()
     with force("portable"):
@@ -117,7 +124,7 @@ def test_a_first_call_on_fake_tensors_leaves_nothing_behind(op):
     assert_close(with_gradients(op, inputs), expected)
 
 
-@each_operator
+@each_regular
 def test_complex_results_under_a_dispatch_mode(op, path):
     class Watching(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
@@ -137,7 +144,7 @@ def test_inference_mode(op):
     assert_close(found, op.outputs(*inputs), rtol=0, atol=0)
 
 
-@each_operator
+@each_regular
 def test_autocast_lowers_no_precision(op, path, device):
     inputs = op.sample(dtype=torch.float32)
     expected = with_gradients(op, inputs)
@@ -154,7 +161,7 @@ def test_checkpointing(op):
     assert_close(found, with_gradients(op, inputs))
 
 
-@each_operator
+@each_regular
 @each_shape
 def test_meta_device(op, shape):
     inputs = op.sample(shape)
