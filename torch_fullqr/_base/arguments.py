@@ -114,7 +114,10 @@ def is_ready(first: Tensor, *others: Tensor) -> bool:
 
 def is_aligned(A: Tensor, B: Tensor) -> bool:
     """Whether `A X = B` needs no promotion and no broadcasting. B may be a vector."""
-    if not is_ready(A, B) or (A.is_complex() and (A.is_conj() or B.is_conj())):
+    if not is_ready(A, B):
+        return False
+    # Dynamo cannot ask whether a tensor is a conjugate view.
+    if A.is_complex() and (torch.compiler.is_dynamo_compiling() or A.is_conj() or B.is_conj()):
         return False
     rows, shape = A.shape[:-1], B.shape
     return shape[:-1] == rows or shape == rows
