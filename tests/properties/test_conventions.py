@@ -3,7 +3,16 @@ from functools import cache
 
 import pytest
 import torch
-from operators import OPERATORS, SHAPES, each_operator, each_regular, each_shape, with_gradients
+from operators import (
+    MIXED,
+    OPERATORS,
+    SHAPES,
+    each_of,
+    each_operator,
+    each_regular,
+    each_shape,
+    with_gradients,
+)
 from support import assert_near, each_dtype, eps, randn, wide
 from torch.testing import assert_close
 
@@ -26,7 +35,7 @@ def portable_results(op, dtype):
         return [(inputs, with_gradients(op, [wide(X) for X in inputs])) for inputs in samples]
 
 
-@each_operator
+@each_regular
 @each_dtype()
 @pytest.mark.each_instruction_set
 def test_every_path_matches_the_portable_one_in_double(op, dtype, path):
@@ -35,6 +44,14 @@ def test_every_path_matches_the_portable_one_in_double(op, dtype, path):
             assert X.dtype in (dtype, dtype.to_real(), torch.int64)
             # Single precision may choose another start for a norm estimate, of the same quality.
             assert_near(X, Y, 5000 * eps(dtype) if op.differentiable else 0.5)
+
+
+@each_of(MIXED)
+@each_dtype([torch.float32, torch.complex128])
+def test_every_team_matches_the_portable_path_at_mixed_ranks(op, dtype, compiled):
+    for inputs, expected in portable_results(op, dtype):
+        for X, Y in zip(with_gradients(op, inputs), expected, strict=True):
+            assert_near(X, Y, 5000 * eps(dtype))
 
 
 LAYOUTS = {
@@ -91,7 +108,7 @@ def test_integers_become_the_default_type_and_mixed_inputs_promote(op):
     assert_close(op.outputs(*mixed), op.outputs(*[X.to(promoted) for X in inputs]))
 
 
-@each_operator
+@each_regular
 @pytest.mark.parametrize("value", [torch.nan, torch.inf])
 def test_a_non_finite_entry_spoils_its_own_matrix_only(op, value, path):
     for shape in SHAPES:
@@ -102,6 +119,19 @@ def test_a_non_finite_entry_spoils_its_own_matrix_only(op, value, path):
         assert_close([X[[0, 1, 3, 4]] for X in found], [X[[0, 1, 3, 4]] for X in expected])
         results = [X[2] for X in op.smooth(*inputs) if X.numel()]
         assert not results or not all(X.isfinite().all() for X in results)
+
+
+@each_of(MIXED)
+@each_shape
+def test_a_neighbour_of_another_rank_or_with_a_nan_changes_nothing(op, shape):
+    inputs = op.sample(shape, batch=(5,))
+    inputs[0][2, -1, -1] = torch.nan
+    found = with_gradients(op, inputs)
+    for i in (0, 1):
+        alone = [X[i] for X in inputs]
+        assert_close([X[i] for X in found[: -len(inputs)]], list(op.outputs(*alone)))
+    inputs[0][2] = inputs[0][1]
+    assert_close([X[:2] for X in found], [X[:2] for X in with_gradients(op, inputs)])
 
 
 @each_operator

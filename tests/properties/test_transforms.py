@@ -4,7 +4,9 @@ from dataclasses import replace
 import pytest
 import torch
 from operators import (
+    OPERATORS,
     each_differentiable,
+    each_of,
     each_operator,
     each_regular,
     each_shape,
@@ -55,7 +57,7 @@ def test_vmap_of_grad_and_of_jvp(op, dtype):
     assert_close(slopes, sum(G.abs().square().flatten(1).sum(1) for G in gradients))
 
 
-@each_differentiable
+@each_of([op for op in OPERATORS if op.differentiable])  # a mask would resolve them
 def test_jvp_at_lazy_conjugates(op):
     inputs, loss = tuple(op.sample(dtype=torch.complex128)), scalar_loss(op)
     lazy, tangents = (tuple(map(f, inputs)) for f in (lambda X: X.conj().clone().conj(), torch.cos))
