@@ -75,3 +75,21 @@ def test_every_public_signature_is_pinned():
 def test_the_version_is_that_of_the_last_release():
     """One later file may gather the names of the coming release."""
     assert fq.__version__.split(".")[:2] in [path.stem.split("_")[1:] for path in RELEASES[-2:]]
+
+
+@pytest.mark.parametrize(
+    "function, rank, dtype, changed",
+    [
+        (lambda A: fq.pinv(A[:, :4]), 2, torch.float64, "result"),
+        (lambda A: fq.pinv(A, rtol=1e-8), 2, torch.float64, "A"),
+        (lambda A: fq.lstsq(A, A.new_ones(4), rtol=1e-8).solution, 2, torch.float64, "A"),
+        (lambda A: fq.lstsq(A, A.new_ones(4)).solution, 4, torch.complex128, "A"),
+    ],
+)
+def test_what_could_be_changed_before_the_backward_pass(function, rank, dtype, changed):
+    leaf = (torch.randn(4, rank, dtype=dtype) @ torch.randn(rank, 6, dtype=dtype)).requires_grad_()
+    A = leaf.clone()
+    X = function(A)
+    (X if changed == "result" else A).add_(1)
+    found = torch.autograd.grad(X.sum().real, leaf)
+    torch.testing.assert_close(found, torch.autograd.grad(function(leaf).sum().real, leaf))

@@ -98,6 +98,11 @@ def test_centred_features_have_numpys_rank(m, n, mean, path):
         assert fq.null_space(A[0]).shape[-1] == A.shape[-1] - m + 1
 
 
+def test_centred_features_of_few_samples(path):
+    X = 30 + randn(100, 4, 20)
+    assert (fq.lstsq(X - X.mean(-2, keepdim=True), randn(100, 4)).rank == 3).all()
+
+
 @pytest.mark.parametrize("weight", [1e12, 1e13])
 @pytest.mark.parametrize("m", [8, 100])
 def test_heavy_rows_leave_the_light_ones_their_rank(weight, m, path):

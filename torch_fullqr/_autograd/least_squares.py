@@ -75,9 +75,10 @@ class LeastSquares(Solver):
 
     @classmethod
     def for_derivatives(cls, arguments: Sequence[Any], keep: bool) -> Sequence[Any]:
-        A, B, *others, _, _ = arguments
-        # Without a state B is saved, and its owner may change it before the backward pass.
-        return A, B if keep else B.clone(), *others, True, keep
+        A, B, weights, ridge, rtol, *others, _, _ = arguments
+        # Programs may change these before the backward pass, as released versions let them.
+        A = A.clone() if rtol or (A.is_complex() and A.shape[-2] < A.shape[-1]) else A
+        return A, B if keep else B.clone(), weights, ridge, rtol, *others, True, keep
 
     @classmethod
     def gains_without_state(cls, A: Tensor, B: Tensor, *others: Any) -> bool:

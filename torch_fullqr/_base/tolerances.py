@@ -101,7 +101,10 @@ def rank_rule(
     size, eps = max(m, n, rows), torch.finfo(dtype).eps
     noise, slack = rank_tolerance(dtype, size), 1.0
     if eps == torch.finfo(torch.float64).eps:
-        slack = max(min(_DATA_ERROR * size, _MOST_DATA_ERROR) * eps / noise, 1.0)
+        # The shortest of many columns of few entries is this much shorter than most, but as noisy.
+        height = max(m, rows)
+        spread = n ** (1 / (height - 1)) if 1 < height < n else 1
+        slack = max(min(_DATA_ERROR * size * spread, _MOST_DATA_ERROR) * eps / noise, 1.0)
     # With a ridge the rank is full, so there is no deficiency for rounding errors to hide.
     blocked_error = BLOCKED_ERROR if size > _SHORT and not damped else 1
     clear = 2 * noise * slack * blocked_error

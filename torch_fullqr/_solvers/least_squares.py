@@ -102,14 +102,14 @@ def pinv(A: Tensor, *, rtol: float | None = None) -> Tensor:
         `(..., n, m)`, contiguous as torch's is.
     """
     X = _inverse(A, rtol)
-    return (X.mH.resolve_conj() if A.shape[-2] >= A.shape[-1] else X).contiguous()
+    return (X.mH.resolve_conj() if A.shape[-2] > A.shape[-1] else X).contiguous()
 
 
 @repeated(1)
 def _inverse(A: Tensor, rtol: float | None) -> Tensor:
-    """`A^+`, or its adjoint unless A is wide: the right-hand side is the smaller identity."""
+    """`A^+`, or its adjoint if A is tall: the right-hand side is the smaller identity."""
     A, dtype = matrix("pinv", A)
     *batch, m, n = A.shape
-    options, k = Options(check_rtol("pinv", rtol), adjoint=bool(m >= n), warns=True), min(m, n)
+    options, k = Options(check_rtol("pinv", rtol), adjoint=bool(m > n), warns=True), min(m, n)
     I = fixed(identity(A, k, k).expand(*batch, k, k))
     return cast(LeastSquares.call(A, I, None, None, *options)[0], dtype)
