@@ -4,7 +4,7 @@
 errors, and call torch for whatever our kernels do no better. Every other name is torch's own.
 """
 
-from typing import Any, TypeGuard
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,11 +14,10 @@ from ._autograd.drivers import Driver
 from ._autograd.factorizations import LinalgQR
 from ._autograd.products import Reflect
 from ._autograd.repeat import repeated
-from ._backends.availability import suits_lapack
-from ._backends.drivers import BY_SVD, DRIVERS, is_adjoint, is_for_torch, lacks_rank
-from ._base.arguments import KERNEL_DTYPES, broadcast
+from ._backends.availability import is_ordinary, suits_lapack
+from ._backends.drivers import BY_SVD, DRIVERS, is_adjoint, is_for_torch, lacks_rank, suits_pinv
+from ._base.arguments import broadcast
 from ._base.installation import Installation
-from ._base.torch_private import is_traced
 from ._factorizations.explicit import MODES
 
 __all__ = [name for name in dir(torch.linalg) if not name.startswith("_")]
@@ -31,21 +30,10 @@ _QRResult: Any = torch.return_types.linalg_qr  # type: ignore[attr-defined]
 _LstsqResult: Any = torch.return_types.linalg_lstsq  # type: ignore[attr-defined]
 
 
-def _is_ordinary(value: object, dimensions: int) -> TypeGuard[Tensor]:
-    """Whether the kernels take it as it is. A subclass may give the call another meaning."""
-    return (
-        (type(value) is Tensor or type(value) is torch.nn.Parameter or is_traced(value))
-        and value.dtype in KERNEL_DTYPES
-        and value.layout is torch.strided
-        and not value.is_nested
-        and value.ndim >= dimensions
-    )
-
-
 def _are_alike(matrix: object, other: object) -> bool:
     return (
-        _is_ordinary(matrix, 2)
-        and _is_ordinary(other, 1)
+        is_ordinary(matrix, 2)
+        and is_ordinary(other, 1)
         and matrix.dtype == other.dtype
         and matrix.device == other.device
     )
@@ -65,7 +53,7 @@ def qr(A: Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
     Returns:
         torch's named tuple `(Q, R)`.
     """
-    if out is not None or not _is_ordinary(A, 2) or type(mode) is not str or mode not in MODES:
+    if out is not None or not is_ordinary(A, 2) or type(mode) is not str or mode not in MODES:
         return _torch_qr(A, mode, out=out)
     if suits_lapack(A):
         return _torch_qr(A, mode)
@@ -158,10 +146,9 @@ def pinv(  # type: ignore[no-redef]
         out is None
         and atol is None
         and hermitian is False
-        and _is_ordinary(input, 2)
-        and input.is_cpu
+        and is_ordinary(input, 2)
+        and suits_pinv(input)
         and _is_tolerance(tolerance)
-        and not torch.is_autocast_enabled("cpu")  # which lowers the dtype of torch's result
     ):
         X = Driver.call(input, None, tolerance, None, False)[0]
         return (X.mH.resolve_conj() if is_adjoint(input, None) else X).contiguous()

@@ -10,7 +10,6 @@ from torch import Tensor, zeros_like
 from .._backends import select, signatures
 from .._backends.signatures import Signs
 from .._base.tolerances import pivot_tolerance
-from .._base.torch_private import encloses_autograd
 from .._rules import qr as rules
 from .._rules.norms import magnitudes
 from .._rules.reflectors import unitarity_curvature
@@ -119,8 +118,8 @@ class QR(Operator):
         return zeros_like(LU) if len(saved) == 1 else dQ, dR, dLU
 
     @classmethod
-    def last_pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
-        return cls.pushforward(saved, tangents, with_LU=encloses_autograd())
+    def last_pushforward(cls, saved: Sequence[Any], tangents: Optionals, pulled: bool) -> Optionals:
+        return cls.pushforward(saved, tangents, with_LU=pulled)
 
 
 class LinalgQR(QR):

@@ -51,6 +51,13 @@ def may_be_differentiated(X: Tensor) -> bool:
     return is_dynamo_compiling() or is_tracked(X) or not private.is_plain((X,))
 
 
+def as_numbers(X: Tensor) -> Any:
+    """The values in Python. Raises a RuntimeError wherever they cannot decide a shape."""
+    if torch.jit.is_tracing():
+        raise NotImplementedError("a trace would keep these values for every input")
+    return X.tolist()
+
+
 def _resolved(argument: object) -> object:
     return argument.resolve_conj().resolve_neg() if isinstance(argument, Tensor) else argument
 
@@ -190,8 +197,11 @@ class Operator(torch.autograd.Function):
         raise NotImplementedError
 
     @classmethod
-    def last_pushforward(cls, saved: Sequence[Any], tangents: Optionals) -> Optionals:
-        """The same for plain tensors, when nothing differentiates the tangents."""
+    def last_pushforward(cls, saved: Sequence[Any], tangents: Optionals, pulled: bool) -> Optionals:
+        """The same for plain tensors, when nothing differentiates the tangents.
+
+        If the call is `pulled` back by an inner transform, that pass gets their tangents.
+        """
         return cls.pushforward(saved, tangents)
 
     @classmethod
@@ -245,7 +255,8 @@ class Operator(torch.autograd.Function):
             # The way through the dispatcher would cost as much as a small batch.
             saved, tangents = values[: len(saved)], tuple(values[len(saved) :])
             with private.without_transforms(), full_precision():
-                return tuple(cls.last_pushforward((*saved, *ctx.options), tangents))
+                pulled = private.encloses_autograd()
+                return tuple(cls.last_pushforward((*saved, *ctx.options), tangents, pulled))
         nested = private.has_outer_tangents()
         with private.nested_forward_mode(nested), full_precision():
             if nested:  # the rule must not see the tangents of its own level a second time

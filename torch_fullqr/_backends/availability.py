@@ -1,16 +1,19 @@
-"""Whether the compiled kernels can take given tensors. Callers ask before they choose a route."""
+"""Whether the native kernels are there, and whether they can take given tensors."""
 
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from math import prod
+from typing import TypeGuard
 
+import torch
 from torch import Tensor, is_grad_enabled, is_inference_mode_enabled
 from torch.compiler import is_dynamo_compiling
 
 from .._base import tuning
-from .._base.torch_private import beneath, forward_mode_active, is_plain
+from .._base.arguments import KERNEL_DTYPES
+from .._base.torch_private import beneath, forward_mode_active, is_plain, is_traced
 from .._base.warning import warn
 from . import native, portable
 from .cuda import check as cuda_check
@@ -50,6 +53,17 @@ def warn_without_extension() -> None:
         f"torch_fullqr's compiled kernels did not load ({native.load_error}), so it runs on "
         "torch operations, which give the same results more slowly. "
         + ("They do not build on Windows, except under WSL." if os.name == "nt" else advice)
+    )
+
+
+def is_ordinary(value: object, dimensions: int) -> TypeGuard[Tensor]:
+    """Whether an operator takes it as it is. A subclass may give a call another meaning."""
+    return (
+        (type(value) is Tensor or type(value) is torch.nn.Parameter or is_traced(value))
+        and value.dtype in KERNEL_DTYPES
+        and value.layout is torch.strided
+        and not value.is_nested
+        and value.ndim >= dimensions
     )
 
 

@@ -86,6 +86,11 @@ def is_for_torch(A: Any, B: Any) -> bool:
     )
 
 
+def suits_pinv(A: Tensor) -> bool:
+    """Whether the operator gives torch's `pinv`, whose dtype autocast would lower."""
+    return A.is_cpu and not torch.is_autocast_enabled("cpu")
+
+
 def lacks_rank(rank: Tensor, full: int) -> bool:
     """Whether some matrix is seen to have less than `full` rank. A graph sees nothing."""
     if is_dynamo_compiling() or (ranks := beneath(rank)) is None:

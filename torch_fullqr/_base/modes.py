@@ -1,4 +1,4 @@
-"""Keeps the compiler and autograd away from code that they must not record."""
+"""Keeps the compiler and autograd away from code that they must not or need not record."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 
 from .precision import full_precision
-from .torch_private import set_grad_mode
+from .torch_private import is_free_to_read, set_grad_mode
 
 _P = ParamSpec("_P")
 _Result = TypeVar("_Result")
@@ -22,6 +22,11 @@ def never_compiled(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
         return eager(*arguments, **options)
 
     return call
+
+
+def marks_nothing(mask: torch.Tensor) -> bool:
+    """Whether it is seen to be all False, so that work which it would undo can be left out."""
+    return is_free_to_read(mask) and not mask.any()
 
 
 class constants:

@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._autograd.factorizations import QR
 from .._autograd.general import as_integers
 from .._backends.least_squares import Options
-from .._factorizations.explicit import factor
 from .._factors.rows import Rows
 from .._rules.least_squares import with_ridge
 from .._rules.norms import squared_norms
@@ -55,7 +55,7 @@ class Ranks(Rows):
     def stack(self, A: Tensor) -> Tensor:
         """A short matrix that is orthogonally equivalent to the rows of A on all ranks."""
         n = A.shape[-1]
-        return self.gather(pad(factor(A, "r")[1], n, n)).movedim(0, -3).flatten(-3, -2)
+        return self.gather(pad(QR.call(A, "r")[1], n, n)).movedim(0, -3).flatten(-3, -2)
 
 
 def agree(

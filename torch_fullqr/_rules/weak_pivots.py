@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.modes import marks_nothing
 from .._base.tolerances import error_growth
-from .._base.torch_private import is_free_to_read
 from .norms import column_norms, magnitudes, over, squared_norms
 from .triangular import divide, front, identity, top
 
@@ -42,7 +42,7 @@ def find_weak_pivots(
     pivots = sizes.diagonal(dim1=-2, dim2=-1)
     underflows = pivots < limits.tiny
     weak = underflows | (pivots <= limits.eps**0.5 * sizes.amax((-2, -1)).unsqueeze(-1))
-    if is_free_to_read(weak) and not weak.any():
+    if marks_nothing(weak):
         return None
     present, rows, columns = weak.any(-1, keepdim=True), sizes.amax(-1), front(sizes, k).amax(-2)
 

@@ -6,17 +6,16 @@ import torch
 from torch import Tensor
 
 from .._autograd.null_space import NullSpace, Rank
+from .._autograd.operator import as_numbers
 from .._base.arguments import cast, check_rtol, matrix
 
 
 def _common_rank(A: Tensor, rtol: float | None) -> int:
     """The rank that the finite matrices of the batch share."""
     try:
-        if torch.jit.is_tracing():
-            raise NotImplementedError("a trace would keep this rank for every input")
         (ranks,) = Rank.call(A, rtol)
-        found = sorted(set(ranks[A.isfinite().flatten(-2).all(-1)].tolist()))
-    except (RuntimeError, NotImplementedError) as error:
+        found = sorted(set(as_numbers(ranks[A.isfinite().flatten(-2).all(-1)])))
+    except RuntimeError as error:
         raise ValueError(
             "null_space: the shape of the result depends on the data, which vmap, export, traces "
             "and the meta device cannot read. Pass `rank=`."
