@@ -49,10 +49,10 @@ SANITIZED := $(CURDIR)/build/sanitized
 KERNEL_TESTS := tests/factorizations/test_values.py tests/factorizations/test_derivatives.py \
   tests/factorizations/test_reflectors.py tests/factorizations/test_pivoted.py \
   tests/properties/test_random_inputs.py tests/fit/linear/test_kernels.py \
-  tests/factorizations/test_deficient_rank.py tests/factors \
-  tests/fit/programs/test_operations.py tests/fit/linear/test_losses.py
+  tests/factorizations/test_deficient_rank.py tests/solvers/kernels \
+  tests/fit/programs/test_operations.py tests/fit/linear/test_losses.py tests/properties/test_repeats.py
 # Paths without a kernel, and long runs of code that other tests reach.
-NOTHING_NEW := portable or lapack or (lanes and is_torchs) or is_proven or match_the_scatter
+NOTHING_NEW := portable or lapack or (lanes and is_torchs) or design_is_regular or match_the_scatter
 WIDEST = $$($(PYTHON) -c 'import torch_fullqr as fq; print(fq.backend_info()["instruction_set"])')
 # Checks that are calls compile far sooner. ASan reports what UBSan's null and object-size would.
 SANITIZE_FLAGS := -Og -g1 -fsanitize=address,undefined -fno-sanitize=null,object-size \
@@ -69,7 +69,7 @@ sanitize: extension .venv/dev
 CLANG_BUILD := $(CURDIR)/build/clang
 CLANG_TESTS := tests/backends/test_runtime.py tests/backends/test_threads.py \
   tests/factorizations/test_values.py tests/factorizations/test_pivoted.py \
-  tests/factorizations/test_deficient_rank.py tests/factors \
+  tests/factorizations/test_deficient_rank.py tests/solvers/kernels \
   tests/fit/linear/test_kernels.py tests/fit/programs/test_operations.py
 ifeq ($(call missing,clang++),)
 clang-check: extension .venv/dev

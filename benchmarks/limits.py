@@ -6,8 +6,8 @@ from functools import partial
 import torch
 
 import torch_fullqr as fq
-from torch_fullqr._autograd.arithmetic import matmul
 from torch_fullqr._backends.select import force
+from torch_fullqr._ops.base.arithmetic import matmul
 
 from .measure import Call, Meter, Row, label, with_backward
 from .peers import SHAPES, SINGLES

@@ -45,8 +45,8 @@ def pytest_generate_tests(metafunc):
         sets = list(native.INSTRUCTION_SETS)
         if not metafunc.definition.get_closest_marker("each_instruction_set"):
             sets = sets[:1]
-        compiled = [(team, vectors) for team in native.TEAMS for vectors in sets]
-        paths = TORCH_PATHS + (compiled if on_cpu else [(None, None)])
+        teams = [(team, vectors) for team in native.TEAMS for vectors in sets]
+        paths = TORCH_PATHS + (teams if on_cpu else [(None, None)])
         names = ["-".join(filter(None, path)) or "chosen" for path in paths]
         metafunc.parametrize("path", paths, ids=names, indirect=True)
 
@@ -61,7 +61,7 @@ def path(request):
 @pytest.fixture(
     params=[(t, v) for t in native.TEAMS for v in native.INSTRUCTION_SETS], ids="-".join
 )
-def compiled(request, seeded_on_device):
+def each_team(request, seeded_on_device):
     """Runs the test on the CPU, with each team and instruction set."""
     with select.force(*request.param), torch.device("cpu"):
         yield
@@ -69,7 +69,7 @@ def compiled(request, seeded_on_device):
 
 @pytest.fixture
 def launched(monkeypatch):
-    """The names of the compiled kernels that have run."""
+    """The names of the native kernels that have run."""
     names, prepare = Launches(), native.prepare
 
     def watched(kernel, arguments, *others):

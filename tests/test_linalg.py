@@ -460,7 +460,7 @@ def test_a_deficient_matrix_costs_only_its_own_time(name, launched, left_to_torc
     """In every mode, and with the same kernels."""
     inverted, function = [], solvers(linalg)[name]
     monkeypatch.setattr(
-        "torch_fullqr._autograd.drivers.pinv",
+        "torch_fullqr._ops.drivers.pinv",
         lambda A: inverted.append(A.shape) or torch.linalg.pinv(A),
     )
     A, B = mixed(6, 4, torch.float64), randn(4, 6, 2)

@@ -1,20 +1,20 @@
 """Exactly differentiable QR factorizations for PyTorch, and the solvers built on them."""
 
 from . import _compatibility, bases, linalg
+from ._api.conditioning import glm_cond, lse_cond
+from ._api.constrained import glm, glm_ex, lse, lse_ex
+from ._api.explicit import full_qr, lq, ql, qr, rq
+from ._api.generalized import gqr, grq, pivoted_gqr
+from ._api.least_squares import lstsq, pinv, project
+from ._api.null_space import null_space
+from ._api.orthogonal import orthogonal
+from ._api.pivoted import pivoted_qr
+from ._api.reflectors import apply_wy, compact_wy, geqrf, householder_product, ormqr
+from ._api.varpro import VarPro
 from ._backends.info import backend_info
-from ._factorizations.explicit import full_qr, lq, ql, qr, rq
-from ._factorizations.generalized import gqr, grq, pivoted_gqr
-from ._factorizations.pivoted import pivoted_qr
-from ._factorizations.reflectors import apply_wy, compact_wy, geqrf, householder_product, ormqr
 from ._fit.api import fit
 from ._fit.iteration.status import FitStatus
 from ._fit.results.result import FitResult
-from ._modules.orthogonal import orthogonal
-from ._modules.varpro import VarPro
-from ._solvers.conditioning import glm_cond, lse_cond
-from ._solvers.constrained import glm, glm_ex, lse, lse_ex
-from ._solvers.least_squares import lstsq, pinv, project
-from ._solvers.null_space import null_space
 
 __version__ = "0.2.0"
 

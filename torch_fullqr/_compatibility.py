@@ -10,9 +10,20 @@ from typing import Any
 
 import torch
 
+from ._api import (
+    conditioning,
+    constrained,
+    explicit,
+    generalized,
+    least_squares,
+    null_space,
+    orthogonal,
+    pivoted,
+    reflectors,
+    varpro,
+)
 from ._backends.fit_signatures import Box
 from ._base.modes import constants
-from ._factorizations import explicit, generalized, pivoted, reflectors
 from ._fit.arrays import first
 from ._fit.iteration import status
 from ._fit.iteration.solution import Solution
@@ -25,8 +36,6 @@ from ._fit.problem.data import by_point
 from ._fit.problem.problem import Layout, Problem
 from ._fit.results import result, state
 from ._fit.results.uncertainty import Uncertainty, estimate
-from ._modules import orthogonal, varpro
-from ._solvers import conditioning, constrained, least_squares, null_space
 
 # The module in a pickle, the one that has the code, and the names.
 _MOVED = [

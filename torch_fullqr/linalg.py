@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.linalg import *  # noqa: F403
 
-from ._autograd.drivers import Driver
-from ._autograd.factorizations import LinalgQR
-from ._autograd.products import Reflect
-from ._autograd.repeat import repeated
+from ._api.explicit import MODES
 from ._backends.availability import is_ordinary, suits_lapack
 from ._backends.drivers import BY_SVD, DRIVERS, is_adjoint, is_for_torch, lacks_rank, suits_pinv
 from ._base.arguments import broadcast
 from ._base.installation import Installation
-from ._factorizations.explicit import MODES
+from ._ops.base.repeat import repeated
+from ._ops.drivers import Driver
+from ._ops.factorizations import LinalgQR
+from ._ops.products import Reflect
 
 __all__ = [name for name in dir(torch.linalg) if not name.startswith("_")]
 __all__ += ["install"]

@@ -1,4 +1,4 @@
-// The null space at a given rank, in the basis of torch_fullqr/_autograd/null_space.py, and its
+// The null space at a given rank, in the basis of torch_fullqr/_ops/null_space.py, and its
 // backward pass. docs/derivatives.md has the formulas.
 #pragma once
 

@@ -53,7 +53,7 @@ def reverse_twice(loss, A, D):
 
 @each_dtype([torch.float32, torch.complex128])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_tangents_and_hessian_products(name, dtype, compiled):
+def test_tangents_and_hessian_products(name, dtype, each_team):
     tolerance, loss = max(300 * eps(dtype), 1e-9), loss_of(name)
     for m, n in SHAPES:
         A, D = sample(3, m, n, dtype)
@@ -64,7 +64,7 @@ def test_tangents_and_hessian_products(name, dtype, compiled):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_large_batch_runs_its_rules_on_kernels(name, launched, compiled):
+def test_a_large_batch_runs_its_rules_on_kernels(name, launched, each_team):
     (A, D), loss = sample(130, 5, 3, torch.complex128), loss_of(name)
 
     def second(A):
@@ -75,14 +75,14 @@ def test_a_large_batch_runs_its_rules_on_kernels(name, launched, compiled):
     assert "matmul" in launched
 
 
-def test_tangents_share_one_factorization(launched, compiled):
+def test_tangents_share_one_factorization(launched, each_team):
     A = sample(1, 6, 3, torch.float64)[0][0]
     jacfwd(lambda A: (*fq.full_qr(A), fq.pinv(A)))(A)
     of_pinv = ["least_squares", *["augmented_pushforward"] * 2]
     assert launched == ["qr", "weak_pivots", "qr_pushforward", *of_pinv]
 
 
-def test_only_matrices_with_a_weak_pivot_leave_the_kernels(launched, compiled):
+def test_only_matrices_with_a_weak_pivot_leave_the_kernels(launched, each_team):
     def loss(A):
         R = fq.full_qr(A).R
         return (R.mH @ R).sin().sum()
@@ -96,7 +96,7 @@ def test_only_matrices_with_a_weak_pivot_leave_the_kernels(launched, compiled):
 
 
 @each_dtype([torch.float32, torch.float64])
-def test_a_tiny_matrix_has_the_same_bits_in_any_batch(dtype, compiled):
+def test_a_tiny_matrix_has_the_same_bits_in_any_batch(dtype, each_team):
     def results(A):
         Q, R = fq.full_qr(A.requires_grad_())
         return Q, R, *torch.autograd.grad((Q, R), A, (Q.detach() + 1, R.detach()))

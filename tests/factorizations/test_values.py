@@ -78,7 +78,7 @@ def test_one_short_side(dtype, long):
 
 
 @each_dtype()
-@pytest.mark.usefixtures("compiled")
+@pytest.mark.usefixtures("each_team")
 def test_the_range_of_a_very_wide_matrix(dtype):
     limits = torch.finfo(dtype)
     for m in (1, 3, 12):

@@ -10,9 +10,10 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fullqr as fq
-from torch_fullqr._autograd import null_space, operator, registry
-from torch_fullqr._autograd.arithmetic import Substitute
 from torch_fullqr._backends.select import force
+from torch_fullqr._ops import null_space
+from torch_fullqr._ops.base import operator, registry
+from torch_fullqr._ops.base.arithmetic import Substitute
 
 
 @pytest.fixture(autouse=True)

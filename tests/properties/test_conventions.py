@@ -48,7 +48,7 @@ def test_every_path_matches_the_portable_one_in_double(op, dtype, path):
 
 @each_of(MIXED)
 @each_dtype([torch.float32, torch.complex128])
-def test_every_team_matches_the_portable_path_at_mixed_ranks(op, dtype, compiled):
+def test_every_team_matches_the_portable_path_at_mixed_ranks(op, dtype, each_team):
     for inputs, expected in portable_results(op, dtype):
         for X, Y in zip(with_gradients(op, inputs), expected, strict=True):
             assert_near(X, Y, 5000 * eps(dtype))

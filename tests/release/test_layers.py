@@ -9,8 +9,7 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "torch_fullqr"
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    *("_base", "_rules", "_backends", "_autograd", "_factorizations", "_factors"),
-    *("_distributed", "_solvers", "_modules"),
+    *("_base", "_rules", "_backends", "_ops/base", "_ops", "_distributed", "_api"),
     *(f"_fit/{name}" for name in ("arrays", "linear", "programs", "models", "problem")),
     *(f"_fit/{name}" for name in ("iteration", "starts", "derivatives", "results")),
     *("_fit", "bases", "linalg", "_compatibility", "__init__"),

@@ -44,7 +44,7 @@ def uses_cpu_lapack(A: Tensor) -> bool:
 
 @cache
 def warn_without_extension() -> None:
-    """Say once that the compiled kernels are missing."""
+    """Say once that the native kernels are missing."""
     advice = (
         "To get them, install GCC or clang and Python's headers (on Debian, g++ and python3-dev), "
         "then reinstall the package with `pip install --force-reinstall --no-deps --no-cache-dir`."

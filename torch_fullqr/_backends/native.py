@@ -1,4 +1,4 @@
-"""Calls into the compiled CPU kernels, which take addresses, sizes and strides."""
+"""Calls into the native CPU kernels, which take addresses, sizes and strides."""
 
 import importlib
 import os

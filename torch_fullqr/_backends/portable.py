@@ -94,7 +94,7 @@ def _solve_pullback(
     return least_squares.transposed_pullback(solver, *values, wants_A)
 
 
-# These take `Steps` first, each of which may suit a compiled kernel where the whole does not.
+# These take `Steps` first, each of which may suit a native kernel where the whole does not.
 IN_STEPS: dict[str, Implementation] = {
     "decompose": decompose,
     "solve": _solve,

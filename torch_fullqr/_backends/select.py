@@ -68,7 +68,7 @@ class Problem:
 
     @property
     def is_empty(self) -> bool:
-        """An absent operand is 0 x 0. Any other empty one leaves no work for a compiled kernel."""
+        """An absent operand is 0 x 0. Any other empty one leaves no work for a native kernel."""
         sizes = self.batch, self.rows, self.columns
         return 0 in sizes or any((m == 0) != (n == 0) for m, n in self.inputs)
 

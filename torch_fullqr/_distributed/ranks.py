@@ -9,10 +9,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._autograd.factorizations import QR
-from .._autograd.general import as_integers
 from .._backends.least_squares import Options
-from .._factors.rows import Rows
+from .._ops.factorizations import QR
+from .._ops.general import as_integers
+from .._ops.rows import Rows
 from .._rules.least_squares import with_ridge
 from .._rules.norms import squared_norms
 from .._rules.triangular import pad, top

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._autograd.arithmetic import matmul
-from .._autograd.fused import on_values
-from .._autograd.general import Factored, Solve, Truncate, compressed, truncated
-from .._autograd.operator import Optionals, Tensors, or_zeros
 from .._backends.rank import warn_of_tiny_columns
+from .._ops.base.arithmetic import matmul
+from .._ops.base.fused import on_values
+from .._ops.base.operator import Optionals, Tensors, or_zeros
+from .._ops.general import Factored, Solve, Truncate, compressed, truncated
 from .._rules.least_squares import Solver, least_pivot, solve_pullback
 from .._rules.triangular import identity, pad
 from .collectives import from_first, gather, total

@@ -149,7 +149,7 @@ def _copy(target, source, non_blocking=False):
     if _state.data:
         on_host(target).copy_(on_host(source))
     elif not _is_here(target):
-        is_regular = _caller().startswith("_autograd/constrained.py")
+        is_regular = _caller().startswith("_ops/constrained.py")
         target.fill_(is_regular or _unseen(source))
     elif _is_here(source):
         target.untyped_storage().unseen = _unseen(source)

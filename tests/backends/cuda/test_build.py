@@ -24,7 +24,7 @@ def setup_py(monkeypatch):
 
 
 @pytest.fixture
-def compiled():
+def built():
     path = BUILD / "device" / "_cuda.so"
     if not path.exists():
         pytest.skip("needs nvcc and `make cuda-compile`")
@@ -134,16 +134,16 @@ def test_default_architectures_are_those_of_the_visible_gpus(setup_py):
     assert not setup_py["default_architectures"](nvcc).startswith("99")
 
 
-def test_runtime_is_private(compiled):
-    libraries = subprocess.check_output(["readelf", "--dynamic", compiled], text=True)
+def test_runtime_is_private(built):
+    libraries = subprocess.check_output(["readelf", "--dynamic", built], text=True)
     assert not any(name in libraries for name in ("libcuda", "libtorch", "libc10"))
-    symbols = subprocess.check_output(["nm", "--dynamic", "-j", compiled], text=True).split()
+    symbols = subprocess.check_output(["nm", "--dynamic", "-j", built], text=True).split()
     assert "PyInit__cuda" in symbols
     assert not [name for name in symbols if name.lstrip("_").startswith("cu")]
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
-def test_module_imports_without_a_gpu_and_reports_the_failed_call(compiled):
-    module = load_module(compiled)
+def test_module_imports_without_a_gpu_and_reports_the_failed_call(built):
+    module = load_module(built)
     with pytest.raises(RuntimeError, match="cudaSetDevice failed with cudaError"):
         module.run(0, 1, [], [], 0, 0, 0, lambda size: 0)

@@ -5,12 +5,12 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 import torch_fullqr as fq
-from torch_fullqr._autograd.general import OrderColumns, Truncate
-from torch_fullqr._autograd.registry import OPERATORS
 from torch_fullqr._backends import select
 from torch_fullqr._backends.cuda import launch as cuda
 from torch_fullqr._backends.cuda.samples import samples
 from torch_fullqr._backends.signatures import QR
+from torch_fullqr._ops.base.registry import OPERATORS
+from torch_fullqr._ops.general import OrderColumns, Truncate
 
 FUNCTIONS = {
     "full_qr": lambda A: fq.full_qr(A, positive=True),

@@ -127,7 +127,7 @@ def test_large_constrained_solves(all_large, solver, m, n, p, dtype):
     shapes = (m, n), (m, 2), (p, n), (n, 2)
     A, b, B, x = (torch.randn(3, *shape, dtype=dtype) for shape in shapes)
     if m + p > n:
-        B[1, 0] = 0  # which leaves one problem of the batch unproven
+        B[1, 0] = 0  # which leaves one problem of the batch irregular
     inputs = (A, b, B, B @ x) if solver is fq.lse else (B.mH.clone(), A.mH.clone(), x)
     with select.force("portable"):
         expected = results()

@@ -1,4 +1,4 @@
-"""Calls into the compiled CUDA kernels, on torch's current stream and with torch's memory."""
+"""Calls into the native CUDA kernels, on torch's current stream and with torch's memory."""
 
 import importlib
 from collections.abc import Sequence

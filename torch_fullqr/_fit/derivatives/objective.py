@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._api.least_squares import least_squares, pinv
 from ..._backends.least_squares import Options
 from ..._rules.triangular import identity
-from ..._solvers.least_squares import least_squares, pinv
 from ..linear.projection import independent
 from ..linear.system import System, norm, weigh
 from ..problem.problem import Curves, Problem

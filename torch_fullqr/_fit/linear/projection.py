@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..._autograd.general import as_integers
-from ..._autograd.operator import Constant, Tensors
+from ..._api.reflectors import geqrf, ormqr
 from ..._backends.kernel import TEAMS, Kernel
 from ..._backends.rank import order_columns
 from ..._backends.signatures import PIVOTS
 from ..._base.tolerances import rank_rule
-from ..._factorizations.reflectors import geqrf, ormqr
+from ..._ops.base.operator import Constant, Tensors
+from ..._ops.general import as_integers
 from ..._rules.triangular import pad
 from .system import norm
 

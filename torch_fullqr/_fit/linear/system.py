@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._api.explicit import qr
 from ..._backends.fit_signatures import COLUMN, PARAMETER
-from ..._factorizations.explicit import qr
 from ..._rules.norms import column_norms
 from ..._rules.triangular import pad
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._autograd.arithmetic import times
 from ..._base.torch_private import transform_active
 from ..._base.tuning import PIECE_ENTRIES
 from ..._base.warning import warn
+from ..._ops.base.arithmetic import times
 from ..arrays import as_tensor, first
 from ..linear.system import model_jacobian, norm
 from ..models.definition import Definition, located

@@ -1,1 +1,0 @@
-"""Each kernel as a torch operator, with its derivative rules wired to autograd."""

@@ -1,1 +1,0 @@
-"""The public factorizations: validate, then call an operator."""

@@ -1,1 +1,0 @@
-"""A matrix or a pair, factored once for any number of differentiable solves."""

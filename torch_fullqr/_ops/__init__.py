@@ -1,0 +1,1 @@
+"""The operators and their derivatives, with a file for each family."""

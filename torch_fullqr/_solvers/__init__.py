@@ -1,1 +1,0 @@
-"""The public solvers: validate, then combine solves with a factored matrix."""
