@@ -11,7 +11,7 @@ from ._api.orthogonal import orthogonal
 from ._api.pivoted import pivoted_qr
 from ._api.reflectors import apply_wy, compact_wy, geqrf, householder_product, ormqr
 from ._api.varpro import VarPro
-from ._backends.info import backend_info
+from ._backends.availability import backend_info
 from ._fit.api import fit
 from ._fit.iteration.status import FitStatus
 from ._fit.results.result import FitResult

@@ -22,6 +22,7 @@ from ._api import (
     reflectors,
     varpro,
 )
+from ._backends import availability
 from ._backends.fit_signatures import Box
 from ._base.modes import constants
 from ._fit.arrays import first
@@ -51,6 +52,7 @@ _MOVED = [
     ("_conditioning", conditioning, "lse_cond glm_cond ConditionResult"),
     ("_orthogonal", orthogonal, "orthogonal Orthonormal"),
     ("_varpro", varpro, "VarPro VarProResult _Shared"),
+    ("_backends.info", availability, "backend_info"),
     ("_fit.builtin", builtin, "Basis Part"),
     ("_fit.status", status, "FitStatus"),
     ("_fit.result", result, "FitResult"),

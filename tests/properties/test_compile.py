@@ -11,8 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fullqr as fq
 from torch_fullqr._backends.select import force
-from torch_fullqr._ops import null_space
-from torch_fullqr._ops.base import operator, registry
+from torch_fullqr._ops import base, null_space
+from torch_fullqr._ops.base import operator
 from torch_fullqr._ops.base.arithmetic import Substitute
 
 
@@ -158,7 +158,7 @@ CONSTANTS = {"solve": ("Q", "T", "Z")}
 
 
 @each_dtype(DOUBLES)
-@pytest.mark.parametrize("name", registry.OPERATORS)
+@pytest.mark.parametrize("name", base.OPERATORS)
 @pytest.mark.slow
 def test_opcheck(name, dtype, path):
     recorder = recorded(dtype)
@@ -170,7 +170,7 @@ def test_opcheck(name, dtype, path):
     checks = ["test_schema", "test_faketensor"]
     if path == "portable" and dtype.is_complex:
         checks += ["test_autograd_registration", "test_aot_dispatch_dynamic"]
-    constant = issubclass(registry.OPERATORS[name], operator.Constant)
+    constant = issubclass(base.OPERATORS[name], operator.Constant)
     for function, arguments in calls[:3]:
         leaves = [
             a.detach().requires_grad_(not constant) if torch.is_tensor(a) else a for a in arguments
@@ -188,14 +188,14 @@ def test_just_the_operators_that_read_values_are_kept_out_of_cuda_graphs():
     for (function, *_), arguments in recorded(torch.float64).calls.items():
         name = function.__name__.split(".")[0]
         try:
-            registry.OPERATORS[name].compute(
+            base.OPERATORS[name].compute(
                 [a.detach().to("meta") if torch.is_tensor(a) else a for a in arguments]
             )
         except (NotImplementedError, RuntimeError):
             waiting.add(name)
     tagged = {
         name
-        for name, cls in registry.OPERATORS.items()
+        for name, cls in base.OPERATORS.items()
         if torch.Tag.cudagraph_unsafe in cls.overload.tags
     }
     assert waiting == {"refuse", "linalg_least_squares"}
@@ -208,6 +208,4 @@ def test_just_the_operators_that_read_values_are_kept_out_of_cuda_graphs():
 
 
 def test_every_operator_is_fit_for_compilation():
-    assert all(
-        torch.Tag.pt2_compliant_tag in op.overload.tags for op in registry.OPERATORS.values()
-    )
+    assert all(torch.Tag.pt2_compliant_tag in op.overload.tags for op in base.OPERATORS.values())

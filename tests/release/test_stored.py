@@ -15,7 +15,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_fullqr as fq
-from torch_fullqr._ops.base.registry import OPERATORS
+from torch_fullqr._ops.base import OPERATORS
 
 STORED = Path(__file__).parent / "stored"
 FITS = ["built-in", "function", "shared", "complex", "restored", "options"]

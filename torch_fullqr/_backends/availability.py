@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from math import prod
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, is_grad_enabled, is_inference_mode_enabled
@@ -136,3 +136,23 @@ def _has_kernels() -> bool:
     if native.extension is None:
         warn_without_extension()
     return native.extension is not None
+
+
+def backend_info() -> dict[str, Any]:
+    """Which kernels are built and in use.
+
+    Returns:
+        A dictionary. `"compiled"` says whether the CPU kernels loaded, and `"load_error"` why
+        not. `"instruction_set"` is the one in use among the `"instruction_sets"` that this
+        processor has. `"threads"` is how many a kernel may use: torch's own, or one if torch
+        has no OpenMP runtime. `"cuda"` has the same first two entries for the CUDA kernels, and
+        under `"devices"` the outcome of their self-check on each GPU used so far.
+    """
+    return {
+        "compiled": native.extension is not None,
+        "load_error": native.load_error,
+        "instruction_set": instruction_set(),
+        "instruction_sets": list(native.INSTRUCTION_SETS),
+        "threads": 1 if native.extension and not native.has_threads else torch.get_num_threads(),
+        "cuda": cuda_check.report(),
+    }

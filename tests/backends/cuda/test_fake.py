@@ -9,7 +9,7 @@ from torch_fullqr._backends import select
 from torch_fullqr._backends.cuda import launch as cuda
 from torch_fullqr._backends.cuda.samples import samples
 from torch_fullqr._backends.signatures import QR
-from torch_fullqr._ops.base.registry import OPERATORS
+from torch_fullqr._ops.base import OPERATORS
 from torch_fullqr._ops.general import OrderColumns, Truncate
 
 FUNCTIONS = {

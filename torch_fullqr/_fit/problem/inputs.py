@@ -13,9 +13,17 @@ from ..models.definition import Definition
 from ..models.model import Form, Model
 from ..models.user import Names
 from .arguments import Arguments
-from .coefficients import is_constrained, read_limits
 from .data import Data, check_counts, points_in_use, read_data, read_x
-from .parameters import bounded, check_order, envelope, open_box, read_mask, read_start
+from .parameters import (
+    bounded,
+    check_order,
+    envelope,
+    is_constrained,
+    open_box,
+    read_limits,
+    read_mask,
+    read_start,
+)
 from .precision import precisions
 from .problem import Layout, Problem, Ties
 

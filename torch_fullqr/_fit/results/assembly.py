@@ -11,8 +11,7 @@ from ..models.model import Form
 from ..problem.problem import Problem
 from .prediction import Fitted
 from .result import FitResult, for_users
-from .scale import is_absolute
-from .uncertainty import estimate
+from .uncertainty import estimate, is_absolute
 
 
 def assemble(problem: Problem, solution: Solution, loss: Tensor) -> FitResult:

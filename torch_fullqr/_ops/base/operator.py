@@ -18,7 +18,7 @@ from ..._backends import journal, select
 from ..._backends.kernel import NOTHING, Kernel
 from ..._base import torch_private as private
 from ..._base.precision import full_precision
-from .registry import OPERATORS
+from . import OPERATORS
 from .repeat import Applied, repeated
 
 Tensors = tuple[Any, ...]  # a result that a call lacks may be None
