@@ -74,3 +74,25 @@ def test_private_torch_calls_are_in_one_file():
         if re.search(r"torch\._C\b|\b_C\.", path.read_text())
     ]
     assert users == ["torch_private.py"]
+
+
+# torch's own questions. Those of torch_private.py are all of its functions that return a bool.
+QUESTIONS = {
+    *("is_compiling", "is_dynamo_compiling", "is_exporting", "is_tracing", "is_scripting"),
+    *("is_grad_enabled", "is_inference_mode_enabled", "is_autocast_enabled", "is_anomaly_enabled"),
+    *("beneath", "last_values", "forward_levels", "is_traced"),
+}
+# These apply no operator in another way for it: a module asks whether a tensor may outlive the
+# call, and processes must agree. `fit` is no operator, and has its own routes.
+OTHER_ASKERS = ("_api/varpro.py", "_api/sharding.py", "_distributed/", "_fit/")
+
+
+def test_only_the_base_classes_and_the_back_ends_ask_about_torchs_modes():
+    private = ast.parse((PACKAGE / "_base" / "torch_private.py").read_text()).body
+    functions = [node for node in private if isinstance(node, ast.FunctionDef)]
+    questions = QUESTIONS | {f.name for f in functions if ast.unparse(f.returns) == "bool"}
+    assert {"is_plain", "forward_mode_active", "transform_active"} < questions
+    for path in PACKAGE.rglob("*.py"):
+        name = path.relative_to(PACKAGE).as_posix()
+        if not name.startswith(("_base/", "_backends/", "_ops/base/", *OTHER_ASKERS)):
+            assert not questions & set(re.findall(r"\w+(?=\()", path.read_text())), name
