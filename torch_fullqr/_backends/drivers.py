@@ -4,7 +4,7 @@ A matrix is regular here if torch's driver is sure to find that it has full rank
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from math import isfinite, log
 from typing import Any, NamedTuple
 
@@ -132,16 +132,20 @@ def _test(A: Tensor, rcond: float | None, driver: str | None) -> _Test | None:
     return _Test(lenient, condition) if condition > tuning.LEAST_CONDITION else None
 
 
+@lru_cache(maxsize=8)
+def _probes(n: int, dtype: torch.dtype) -> Tensor:
+    random = torch.Generator().manual_seed(0)
+    return torch.randn(PROBES, n, generator=random, dtype=dtype.to_real(), device="cpu").to(dtype)
+
+
 def _is_conditioned(R: Tensor, candidates: Tensor, condition: float) -> Tensor:
     """Which `candidates` are sure to have less than this condition number, in O(n^2).
 
     t steps of the power method multiply the `PROBES` by at least the t-th power of a norm, so each
     step bounds the norms of R and of its inverse more sharply (Dixon 1983).
     """
-    steps, limit, random = Steps(select.run), log(condition), torch.Generator().manual_seed(0)
-    R = R / R[..., :1, :1]
-    probes = torch.randn(PROBES, R.shape[-1], generator=random, dtype=R.real.dtype, device="cpu")
-    U = V = probes.to(R.dtype).expand(*R.shape[:-2], -1, -1)
+    steps, limit, R = Steps(select.run), log(condition), R / R[..., :1, :1]
+    U = V = _probes(R.shape[-1], R.dtype).expand(*R.shape[:-2], -1, -1)
     passed, total = torch.zeros_like(candidates), R.real.new_zeros(())
     for step in range(1, tuning.LOOK_STEPS + 1):
         adjoint = step % 2 == 0

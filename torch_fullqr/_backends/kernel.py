@@ -18,6 +18,7 @@ from .._base.arguments import real_dtype
 
 Shapes = tuple[Any, ...]  # None for a result that a call lacks
 NOTHING = (0, 0)  # stands for such a result where there must be a tensor
+_OWN_DTYPES = {"bool": torch.bool, "int64": torch.int64}  # by the kind of a result
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 TEAMS = ("lanes", "columns")
 
@@ -94,8 +95,8 @@ class Kernel:
     def new(self, first: Tensor, result: Parameter, shape: tuple[int, ...]) -> Tensor:
         """One uninitialized result, for a call with this first tensor."""
         batch, real = first.shape[:-2], result.kind == "real"
-        dtype = real_dtype(first.dtype) if real else getattr(torch, result.kind, first.dtype)
-        if len(shape) < 2 or result.name in self.row_major:
+        dtype = real_dtype(first.dtype) if real else _OWN_DTYPES.get(result.kind, first.dtype)
+        if len(shape) < 2 or shape is NOTHING or result.name in self.row_major:
             return first.new_empty((*batch, *shape), dtype=dtype)
         return first.new_empty((*batch, *shape[::-1]), dtype=dtype).mT
 

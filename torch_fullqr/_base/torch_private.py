@@ -327,6 +327,32 @@ def below_autograd() -> Iterator[None]:
         _caller.below = enclosed
 
 
+@contextmanager
+def below_vmap(arguments: Sequence[Any]) -> Iterator[tuple[list[Any], Callable[[Tensor], Tensor]]]:
+    """In a batching rule: the arguments with the mapped axis first, and what hides it in a result.
+
+    `torch.library.register_vmap` spends longer on its pytrees than a small batch takes to solve.
+    """
+    functorch: Any = _C._functorch
+    level, keys = functorch.current_level(), _C.DispatchKeySet(_C.DispatchKey.FuncTorchBatched)
+    pairs = [
+        functorch._unwrap_batched(X, level) if isinstance(X, Tensor) else (X, None)
+        for X in arguments
+    ]
+    size = next((X.shape[axis] for X, axis in pairs if axis is not None), None)
+
+    def whole(X: Any, axis: int | None) -> Any:
+        if axis == 0 or size is None or not isinstance(X, Tensor):
+            return X
+        return X.expand(size, *X.shape) if axis is None else X.movedim(axis, 0)
+
+    def wrap(X: Tensor) -> Tensor:
+        return X if size is None else functorch._add_batch_dim(X, 0, level)
+
+    with _C._ExcludeDispatchKeyGuard(keys):
+        yield [whole(*pair) for pair in pairs], wrap
+
+
 def encloses_autograd() -> bool:
     """In a `jvp`: whether the same call is also being recorded by an inner transform."""
     return getattr(_caller, "below", False)

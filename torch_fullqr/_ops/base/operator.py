@@ -125,15 +125,11 @@ class Operator(torch.autograd.Function):
             with private.autograd_kernel():
                 return cls.differentiate(arguments)
 
-        def with_batch(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
-            outputs, out_dims = cls.vmap(info, in_dims, *arguments)
-            return (outputs, out_dims) if len(kernel.outputs) > 1 else (outputs[0], out_dims[0])
-
         _library.impl(kernel.name, for_dispatcher(with_data), "CompositeExplicitAutograd")
         _library.impl(kernel.name, for_dispatcher(with_autograd), "Autograd")
         fake = for_dispatcher(cls.allocate)
         torch.library.register_fake(f"torch_fullqr::{kernel.name}", fake, lib=_library)
-        torch.library.register_vmap(f"torch_fullqr::{kernel.name}", with_batch, lib=_library)
+        _library.impl(kernel.name, for_dispatcher(cls._with_batch), "FuncTorchBatched")
 
     @classmethod
     def route(cls, *arguments: Any) -> Tensors:
@@ -264,16 +260,10 @@ class Operator(torch.autograd.Function):
             return tuple(cls.pushforward((*saved, *ctx.options), tangents))
 
     @classmethod
-    def vmap(cls, info: Any, in_dims: Sequence[int | None], *arguments: Any) -> tuple[Tensors, Any]:
-        def batched(value: Any, axis: int | None) -> Any:
-            if not isinstance(value, Tensor):
-                return value
-            if axis is None:
-                return value.expand(info.batch_size, *value.shape)
-            return value.movedim(axis, 0)
-
-        whole = tuple(map(batched, arguments, in_dims))
-        return cls._filled(cls.call(*whole), whole), (0,) * len(cls.kernel.outputs)
+    def _with_batch(cls, arguments: Sequence[Any]) -> Tensors:
+        """Under `vmap`, whose axis is one more of the batch."""
+        with private.below_vmap(arguments) as (whole, wrap):
+            return tuple(map(wrap, cls._filled(cls.call(*whole), whole)))
 
 
 class Constant(Operator):
