@@ -61,7 +61,7 @@ def layouts(A):
 
 @each_dtype()
 @pytest.mark.parametrize("long", [31, 80, 4203])
-@pytest.mark.usefixtures("compiled", "threads")
+@pytest.mark.usefixtures("each_team", "threads")
 def test_one_short_side(dtype, long):
     for short in range(1, 10):
         tall = conditioned((), long, short, dtype)

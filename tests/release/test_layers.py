@@ -41,7 +41,7 @@ def test_python_imports_go_down_and_have_no_cycle():
 
 
 def test_the_manual_lists_the_layers():
-    page = (ROOT / "docs" / "architecture.md").read_text()
+    page = (ROOT / "docs" / "architecture.md").read_text().split("\n## ")[0]
     assert re.findall(r"(?m)^\| `([\w/]+?)(?:/|\.py)` \|", page) == LAYERS[-2::-1]
 
 
