@@ -21,6 +21,7 @@ from . import least_squares
 from .base.fused import Fused, by_kind
 from .base.operator import Operator, Optionals, Tensors, values_only
 from .base.solver import Solver
+from .least_squares import as_given
 
 
 class State(NamedTuple):
@@ -96,15 +97,6 @@ def _with_columns(*values: Any) -> tuple[Any, ...]:
     return State(A, B, regular, factors, *others[:2]), *others[2:]
 
 
-def _as_given(state: State, X: Any) -> Any:
-    return X if state.X.ndim == state.A.ndim else X.squeeze(-1)
-
-
-def _pullback_shapes(A: Tensor, *others: Any) -> Shapes:
-    *_, residual, _, _, _, wants_A = others
-    return A.shape[-2:] if wants_A else None, residual.shape[A.ndim - 2 :]
-
-
 class Pullback(Fused):
     """Any two of the cotangents may be absent."""
 
@@ -112,7 +104,7 @@ class Pullback(Fused):
         "linalg_least_squares_pullback",
         f"{_STATE}, Tensor? G_X, Tensor? G_residual, Tensor? G_squares, bool wants_A",
         "G_A, G_B",
-        _pullback_shapes,
+        lambda *given: least_squares.Pullback.kernel.shapes(*given[:-1], None, given[-1]),
         row_major=("G_A",),
     )
     has_quick_rule = True
@@ -148,7 +140,7 @@ class Pullback(Fused):
                 more = rules.solve_pullback(*solved, None, None, wants_A, G_squares.unsqueeze(-2))
                 G_A, G_B = rules.plus(G_A, more[0]), rules.plus(G_B, more[1])
             G_A = G_A.mH if G_A is not None and is_adjoint(state.A, state.B) else G_A
-            return G_A, _as_given(given, G_B)
+            return G_A, as_given(given, G_B)
 
         return by_kind(given.regular, regular, general, *arguments)
 
@@ -185,7 +177,7 @@ class Pushforward(Fused):
             dX, dresidual = rules.solve_pushforward(*_by_inverse(state), dM, dB)
             change = rules.plus(dB, None if dM is None else -(dM @ state.X))
             dsquares = rules.squares_pushforward(state.residual, change).squeeze(-2)
-            return [_as_given(given, M) for M in (dX, dresidual, dsquares)]
+            return [as_given(given, M) for M in (dX, dresidual, dsquares)]
 
         return by_kind(given.regular, regular, general, *arguments)
 

@@ -127,7 +127,8 @@ def _with_columns(state: State, *others: Any) -> tuple[Any, ...]:
     return columns, *(M if M is None else M.unsqueeze(-1) for M in others)
 
 
-def _as_given(state: State, X: Tensor) -> Tensor:
+def as_given(state: Any, X: Any) -> Any:
+    """X without its axis of right-hand sides, if the solution in the state has none."""
     return X if state.X.ndim == state.A.ndim else X.squeeze(-1)
 
 
@@ -234,7 +235,7 @@ class Pullback(Fused):
 
         G_A, G_B = by_kind(state.regular, regular, general, *state, G_X, G_residual, G_squares)
         assert G_B is not None
-        return G_A, _as_given(given, G_B)
+        return G_A, as_given(given, G_B)
 
 
 WITHOUT_SOLVES = rules.Solver(None, None, matmul, None)  # type: ignore[arg-type]
@@ -298,4 +299,4 @@ class Pushforward(Fused):
 
         found: Any = by_kind(state.regular, regular, general, *state, dA, dB)
         dX, dresidual, dsquares = found
-        return [_as_given(given, M) for M in (dX, dresidual, dsquares.squeeze(-2))]
+        return [as_given(given, M) for M in (dX, dresidual, dsquares.squeeze(-2))]
