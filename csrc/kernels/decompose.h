@@ -44,7 +44,9 @@ class Decomposer {
     const Matrix<E> Q = parts.Q.columns(0, r), T = parts.T, Z = parts.Z.columns(0, r);
     const Matrix<E> kept = own_.kept, R = factors.qr.R;
     const Real rank = factors.rank;
-    for (const Matrix<E>& part : {parts.Q, T, parts.Z}) fill(team_, part, 0);
+    fill(team_, parts.Q, 0);
+    fill(team_, T, 0);
+    fill(team_, parts.Z, 0);
     team_.each(n, 1, [=](Index j, Index) {
       kept[j] = select(is_live(j, rank) | is_live(k - 1, rank), constant<E>(1), E{});
     });

@@ -209,3 +209,14 @@ def test_just_the_operators_that_read_values_are_kept_out_of_cuda_graphs():
 
 def test_every_operator_is_fit_for_compilation():
     assert all(torch.Tag.pt2_compliant_tag in op.overload.tags for op in base.OPERATORS.values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [lambda A: fq.qr(A).Q, fq.pinv], ids=["qr", "pinv"])
+def test_compiled_autograd(function):
+    A = torch.randn(6, 4, dtype=torch.float64, requires_grad=True)
+    (expected,) = torch.autograd.grad(function(A).sin().sum(), A)
+    loss = function(A).sin().sum()
+    with torch._dynamo.config.patch(compiled_autograd=True):
+        torch.compile(lambda: loss.backward(), backend="aot_eager")()
+    assert_close(A.grad, expected)

@@ -1,10 +1,13 @@
 """A small call that comes again skips its Python. Nothing else about it may change."""
 
 import warnings
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from torch._subclasses import FakeTensor, FakeTensorMode
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -113,6 +116,37 @@ def test_each_mode_of_torch_is_noticed(name):
     with torch.profiler.profile() as profile:
         function(*plain)
     assert any(event.name.startswith("torch_fullqr::") for event in profile.events())
+
+
+@each_call
+def test_a_tracer_sees_the_call(name):
+    function, first, other = CALLS[name][0], inputs(name), inputs(name)
+
+    def with_gradient(*given):
+        return derivatives(function, [X.detach().requires_grad_() for X in given])
+
+    for f in (lambda *given: as_tuple(function(*given)), with_gradient):
+        f(*first), f(*first)
+        assert_close(make_fx(f)(*first)(*other), f(*other))
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert all(type(X) is FakeTensor for X in as_tuple(function(*first)))
+
+
+def test_each_function_has_its_own_share_of_compilations(monkeypatch):
+    monkeypatch.setattr(torch._dynamo.config, "cache_size_limit", 1)
+    torch.compiler.reset()
+    A = torch.randn(6, 4)
+    for function in (fq.qr, fq.lq, fq.geqrf):
+        assert_close(torch.compile(function, backend="eager", fullgraph=True)(A), function(A))
+    torch.compiler.reset()
+
+
+def test_no_tensor_is_kept():
+    out = torch.empty(0), torch.empty(0)
+    fq.linalg.qr(torch.randn(6, 4), out=out)
+    Q = weakref.ref(out[0])
+    del out
+    assert Q() is None
 
 
 def test_layouts_of_one_shape_are_told_apart():

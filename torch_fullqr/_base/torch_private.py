@@ -110,8 +110,12 @@ def is_plain(arguments: Iterable[object]) -> bool:
 
 
 def is_unobserved() -> bool:
-    """Whether neither forward mode nor the profiler is on. No dispatch key shows these two."""
-    return forward_ad._current_level < 0 and not getattr(profiler, "_is_profiler_enabled", False)
+    """Whether forward mode, the profiler and all dispatch modes are off. No guard sees those."""
+    return not (
+        forward_ad._current_level >= 0
+        or getattr(profiler, "_is_profiler_enabled", False)
+        or _C._len_torch_dispatch_stack()
+    )
 
 
 _TensorGuards = _optional("_dynamo.guards.TensorGuards")
@@ -122,7 +126,7 @@ def layout_guard(tensors: Sequence[Tensor]) -> Callable[..., bool] | None:
     """A quick test that other tensors are like these in all but their values.
 
     It compares types, sizes, strides, dtypes, devices, `requires_grad`, and the dispatch keys with
-    those of the thread.
+    those of the thread, except the keys of `make_fx` and `FakeTensorMode`.
     """
     if _TensorGuards is None:
         return None

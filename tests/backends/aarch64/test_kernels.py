@@ -60,8 +60,9 @@ class Emulated:
 
     @contextmanager
     def for_every_call(self):
-        def prepare(kernel, *_):
-            return lambda arguments: self.run(kernel, arguments)
+        def prepare(kernel, planned, *_):
+            inputs = kernel.inputs  # the options are those of the plan
+            return lambda given: self.run(kernel, (*given[:inputs], *planned[inputs:]))
 
         self.kernels.clear()
         with patch.object(native, "prepare", prepare), select.force(self.team):

@@ -105,7 +105,8 @@ def _solvers(dtype: torch.dtype, m: int, n: int) -> Iterator[Sample]:
     yield signatures.NULL_SPACE, (A.mT, wide_rule, n)
     yield signatures.NULL_SPACE_PULLBACK, (A.mT, A.new_ones(3, m, m - n), wide_rule)
     # The constraint opposes the data, so that its multiplier is not a small difference.
-    system = A, A[..., :1, :], b, None, -b[..., :1, :], rule.regular, True
+    # The first row would leave a pivot entry of zero, whose sign rounding decides.
+    system = A, A[..., -1:, :], b, None, -b[..., -1:, :], rule.regular, True
     yield signatures.AUGMENTED, system
     r, x, l, _, _, factors = _on_the_cpu(signatures.AUGMENTED, system)
     yield signatures.AUGMENTED_PULLBACK, (factors, r, x, l, b, G, None, None, True, True)

@@ -75,6 +75,19 @@ def entry(name: str, route: Callable[..., Tensors]) -> Callable[..., Tensors]:
     return call
 
 
+def _backward(pull: Callable[..., Tensors], repeats: bool) -> Callable[..., Tensors]:
+    """A plain function, as compiled autograd needs it. Its graph breaks there."""
+    first_pull = repeated(-2)(pull) if repeats else pull  # when nothing differentiates it
+
+    def backward(ctx: Any, *cotangents: Tensor | None) -> Tensors:
+        if is_dynamo_compiling():
+            return torch.compiler.disable(backward)(ctx, *cotangents)
+        chosen = pull if torch.is_grad_enabled() else first_pull
+        return chosen(*ctx.saved_tensors, *cotangents, ctx.options, ctx.needs_input_grad)
+
+    return backward
+
+
 class Operator(torch.autograd.Function):
     """A subclass names its `kernel` and defines `saved`, `pullback` and `pushforward`."""
 
@@ -88,10 +101,9 @@ class Operator(torch.autograd.Function):
     overload: ClassVar[Callable[..., Any]]
     _direct_apply: ClassVar[Callable[..., Tensors]]
     constant_places: ClassVar[list[int]]
-    _first_pull: ClassVar[Callable[..., Tensors]]  # `_pull`, when nothing differentiates it
 
     def __init_subclass__(cls) -> None:
-        cls._first_pull = staticmethod(repeated(-2)(cls._pull) if cls.repeats else cls._pull)
+        cls.backward = staticmethod(_backward(cls._pull, cls.repeats))  # type: ignore[method-assign]
         if "kernel" not in vars(cls):
             return
         kernel = cls.kernel
@@ -226,11 +238,6 @@ class Operator(torch.autograd.Function):
             ctx.mark_non_differentiable(
                 *(output[i] for i in cls.constant_places if output[i] is not None)
             )
-
-    @classmethod
-    def backward(cls, ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        pull = cls._pull if torch.is_grad_enabled() else cls._first_pull
-        return pull(*ctx.saved_tensors, *cotangents, ctx.options, ctx.needs_input_grad)
 
     @classmethod
     def _pull(cls, *values: Any) -> tuple[Tensor | None, ...]:

@@ -27,7 +27,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # From the tensors of a call, its results; or None if its values need more than the launch.
 Replay = Callable[[tuple[Any, ...]], Any]
 _NONE = None, None
-_OPTIONS = (bool, int, float, str, tuple, type(None))
+_OPTIONS = (bool, int, float, str, type(None))
 
 
 class Applied(NamedTuple):
@@ -55,6 +55,10 @@ def fixed(X: Tensor) -> Tensor:
     if not is_dynamo_compiling():
         journal.note(Fixed(X))
     return X
+
+
+def _is_option(value: object) -> bool:
+    return all(map(_is_option, value)) if type(value) is tuple else type(value) in _OPTIONS
 
 
 def _picker(places: Sequence[int]) -> Callable[[Sequence[Any]], tuple[Any, ...]]:
@@ -222,7 +226,7 @@ def repeated(count: int) -> Callable[[Function], Function]:
             tensors = [given[i] for i in places]
             if not (
                 len(given) >= count
-                and all(type(value) in _OPTIONS for value in others)
+                and _is_option(others)
                 and all(type(X) in (Tensor, torch.nn.Parameter) for X in tensors)
                 and private.is_plain(tensors)
                 and all(X.is_cpu and X.numel() <= tuning.SMALL_CALL for X in tensors)
@@ -265,6 +269,8 @@ def repeated(count: int) -> Callable[[Function], Function]:
                     return function(*arguments, **options) if result is None else result
             return learn(key, arguments, options)
 
+        # Dynamo limits the compilations of each code object.
+        call.__code__ = call.__code__.replace()
         return call
 
     return decorate
