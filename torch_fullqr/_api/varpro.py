@@ -218,8 +218,8 @@ class VarPro(nn.Module):
         entries, ridge = max(sum(rows.counts) * B.shape[-1], 1), None
         if self.ridge:
             ridge = A.new_full(A.shape[-1:], self.ridge * entries, dtype=real_dtype(A.dtype))
-            if self._has_bias:  # not in place: `torch.func.linearize` would lose the write
-                ridge = nn.functional.pad(ridge[:-1], (0, 1))
+            if self._has_bias:  # zeroes the last. `torch.func.linearize` would lose a write
+                ridge = ridge[None].tril(A.shape[-1] - 2)[0]
         X, residual, squares, _ = rows.solve(A, B, Options(with_residual=True), ridge, True)
         fitted = _with_derivatives(times(A.detach(), X.detach()), B - residual)
         total = squares.sum() if rest is None else squares.sum() + rows.total(rest.sum())

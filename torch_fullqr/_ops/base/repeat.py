@@ -270,7 +270,7 @@ def repeated(count: int) -> Callable[[Function], Function]:
             return learn(key, arguments, options)
 
         # Dynamo limits the compilations of each code object.
-        call.__code__ = call.__code__.replace()
+        call.__code__ = call.__code__.replace()  # type: ignore[attr-defined]
         return call
 
     return decorate
