@@ -54,7 +54,10 @@ def assert_factors(A):
         (lambda A: fq.lstsq(A[..., 1:], A[..., :1])[:2], {"least_squares_pullback"}),
         (lambda A: [fq.lstsq(A.detach(), A.detach().cos())[0] + A.sum()], {"least_squares"}),
         (lambda A: fq.lse(A, A.cos(), A[..., :1, :] + 1, A[..., :1, :]), {"augmented_pullback"}),
-        (lambda A: fq.lse_ex(A, A.cos(), A[..., :1, :] + 1, A[..., :1, :])[:2], {"norms", "solve"}),
+        (  # a constraint twice, which is irregular
+            lambda A: fq.lse_ex(A, A.cos(), A[..., [0, 0], :] + 1, A[..., [0, 0], :])[:2],
+            {"decompose", "norms", "solve"},
+        ),
         (
             lambda A: fq.glm(A[..., :2], (A @ A.mH).cos(), A.sin()),
             {"augmented", "augmented_pullback"},

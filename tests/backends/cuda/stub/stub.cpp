@@ -125,7 +125,7 @@ const char* run(int device, int function, int stream, int blocks, int threads, i
   message.clear();
   last.count = 0;
   Launch launch;
-  std::memset(&launch, 0x5a, sizeof launch);
+  std::memset(static_cast<void*>(&launch), 0x5a, sizeof launch);
   launch.plan.blocks = blocks;
   launch.plan.threads = threads;
   launch.plan.shared_bytes = shared_bytes;
