@@ -97,5 +97,6 @@ void __tsan_func_exit() {}
 void __tsan_vptr_update(void*, void*) {}
 void __tsan_release(void*) {}
 void __tsan_destroy_fiber(void*) {}
+void __tsan_atomic8_store(volatile char* place, char value, int) { *place = value; }
 
 }  // extern "C"
