@@ -149,6 +149,18 @@ def test_no_tensor_is_kept():
     assert Q() is None
 
 
+def test_the_backward_pass_of_lse_at_any_rank():
+    def gradients(given):
+        return derivatives(lambda *problem: fq.lse(*problem).solution, given)
+
+    A, b, B, d = (torch.randn(s, dtype=torch.float64) for s in [(6, 4), (6,), (2, 4), (2,)])
+    problems = [(A, b, B, d), (A.cos(), b, B, d), (A, b, B[[0, 0]], d[[0, 0]])]
+    problems = [[X.clone().requires_grad_() for X in problem] for problem in problems]
+    expected = [select.forget() or gradients(problem) for problem in problems]
+    select.forget()
+    assert_close(list(map(gradients, problems)), expected, rtol=0, atol=0)
+
+
 def test_layouts_of_one_shape_are_told_apart():
     A = torch.randn(6, 6, dtype=torch.complex128)
     layouts = A, A.mT, A.conj(), A.mH, A.real, A.to(torch.complex64), A[:1].expand(6, 6)

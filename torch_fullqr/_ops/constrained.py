@@ -13,7 +13,7 @@ from torch import Tensor
 from .._backends import rank, select
 from .._backends.availability import can_launch, is_built_for
 from .._backends.kernel import NOTHING, Kernel, Shapes
-from .._backends.signatures import AUGMENTED
+from .._backends.signatures import AUGMENTED, AUGMENTED_PULLBACK
 from .._base.arguments import cast
 from .._base.tolerances import constrained_rule
 from .._rules.least_squares import with_ridge
@@ -120,6 +120,7 @@ class Constrained(Solver):
     )
     constants = "inconsistent", "deficient", "regular", "factors"
     tangent_levels = 1  # inside a pushforward, `torch.func` cannot transpose the backward pass
+    repeats = True
     waits = True
 
     @classmethod
@@ -276,6 +277,15 @@ class Pullback(_Derivative):
         ),
         row_major=("G_A", "G_B"),
     )
+
+    @classmethod
+    def compute(cls, arguments: Sequence[Any]) -> Tensors:
+        state, wanted = State(*arguments[:_SIZE]), arguments[-2:]
+        if not (can_launch(*state[:5]) and select.is_done(state.regular)):
+            return super().compute(arguments)
+        found = select.run(AUGMENTED_PULLBACK, (state.factors, *state[-3:], *arguments[_SIZE:]))
+        pairs = zip(found, _present(state, *wanted), strict=True)
+        return tuple(X if X is None else G for G, X in pairs)
 
     @staticmethod
     def rule(*arguments: Any) -> Optionals:
