@@ -132,12 +132,14 @@ def test_a_tracer_sees_the_call(name):
         assert all(type(X) is FakeTensor for X in as_tuple(function(*first)))
 
 
-def test_each_function_has_its_own_share_of_compilations(monkeypatch):
-    monkeypatch.setattr(torch._dynamo.config, "cache_size_limit", 1)
+def test_each_function_has_its_own_share_of_compilations():
     torch.compiler.reset()
-    A = torch.randn(6, 4)
-    for function in (fq.qr, fq.lq, fq.geqrf):
-        assert_close(torch.compile(function, backend="eager", fullgraph=True)(A), function(A))
+    A, tau, B = inputs("ormqr")
+    calls = [(f, A) for f in (fq.qr, fq.full_qr, fq.lq, fq.geqrf, fq.linalg.qr)]
+    calls += [(f, A, tau) for f in (fq.householder_product, fq.linalg.householder_product)]
+    for function, *given in [*calls, (fq.lstsq, A, B), (fq.ormqr, A, tau, B)]:  # Dynamo allows 8
+        found = torch.compile(function, backend="eager", fullgraph=True)(*given)
+        assert_close(as_tuple(found), as_tuple(function(*given)))
     torch.compiler.reset()
 
 

@@ -248,7 +248,7 @@ def repeated(count: int) -> Callable[[Function], Function]:
                 return function(*arguments, **options)
             modes = is_grad_enabled(), get_num_threads()
             # A key costs a tenth of a small call, so the last call without options needs none.
-            if is_bare := len(arguments) == count and not options:
+            if is_simple := len(arguments) == count and not options:
                 fits, replay = last.get(modes, _NONE)
                 if fits and fits(arguments) and (result := replay(arguments)) is not None:
                     return result
@@ -263,7 +263,7 @@ def repeated(count: int) -> Callable[[Function], Function]:
             tensors = arguments[:count]
             for fits, present, replay in entries:
                 if fits(present(tensors) if present else tensors):
-                    if is_bare and replay and not present:
+                    if is_simple and replay and not present:
                         last[modes] = fits, replay
                     result = replay and replay(tensors)
                     return function(*arguments, **options) if result is None else result
